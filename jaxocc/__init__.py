@@ -1,0 +1,46 @@
+"""Fast Bayesian occupancy models in JAX."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that `jaxocc --help` does not wait for JAX.
+_HOMES = {
+    "Census": "jaxocc.data.census",
+    "FastOcc": "jaxocc.fastocc.model",
+    "Fit": "jaxocc.inference.fit",
+    "InputError": "jaxocc.errors",
+    "JaxoccWarning": "jaxocc.errors",
+    "MultiOcc": "jaxocc.multiocc.model",
+    "Multistate": "jaxocc.multistate.model",
+    "SamplingError": "jaxocc.errors",
+    "Surveys": "jaxocc.data.surveys",
+    "load": "jaxocc.inference.fit",
+}
+_SUBPACKAGES = ("datasets", "sampling")
+__all__ = sorted(_HOMES)
+
+if TYPE_CHECKING:
+    from jaxocc.data.census import Census as Census
+    from jaxocc.data.surveys import Surveys as Surveys
+    from jaxocc.errors import InputError as InputError
+    from jaxocc.errors import JaxoccWarning as JaxoccWarning
+    from jaxocc.errors import SamplingError as SamplingError
+    from jaxocc.fastocc.model import FastOcc as FastOcc
+    from jaxocc.inference.fit import Fit as Fit
+    from jaxocc.inference.fit import load as load
+    from jaxocc.multiocc.model import MultiOcc as MultiOcc
+    from jaxocc.multistate.model import Multistate as Multistate
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"jaxocc.{name}")
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'jaxocc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBPACKAGES, "__version__"]
