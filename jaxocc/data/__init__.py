@@ -1,0 +1,1 @@
+"""From users' tables to checked, indexed arrays. Nothing here needs JAX."""

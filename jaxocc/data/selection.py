@@ -1,0 +1,192 @@
+"""The part of a `Surveys` that one model uses, joined, sorted and indexed.
+
+A *unit* is a site in a season. Units are sorted by site and then season, and visits by unit and then by content, so
+the order of the user's rows changes nothing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxocc.data.surveys import Surveys
+from jaxocc.data.tables import LeftOut, Table, show
+from jaxocc.errors import InputError, counted, listing, suggest, warn
+
+
+@dataclass(frozen=True)
+class Selection:
+    sites: pd.Index
+    seasons: pd.Index
+    unit_site: np.ndarray
+    unit_season: np.ndarray
+    visit_unit: np.ndarray
+    results: np.ndarray  # (visits, species): 1, 0, or -1 for missing
+    units: Table  # the occupancy variables; its index reads "site, season"
+    visits: Table  # the detection variables; its index is the row in the user's table
+    left_out: tuple[LeftOut, ...]
+
+
+def select(surveys: Surveys, species: Sequence[str], occupancy: Sequence[str], detection: Sequence[str]) -> Selection:
+    """Join the named variables to units and visits, and drop and count whatever lacks one."""
+    table, unit_of = surveys._tables["visits"], surveys._unit_of["visits"]
+    if clash := [name for name in species if name in (*occupancy, *detection)]:
+        raise InputError(f"{clash[0]!r} is both a species and a covariate. A result cannot explain itself: drop one.")
+    results = np.column_stack([surveys._results(name) for name in species])
+    units = pd.DataFrame({name: unit_values(surveys, name) for name in occupancy}, index=range(len(surveys._unit_site)))
+    visits = pd.DataFrame({name: visit_values(surveys, name) for name in detection}, index=range(len(unit_of)))
+
+    lost: list[LeftOut] = []
+    keep_unit, keep = np.ones(len(units), bool), unit_of >= 0
+    blank = _drop(keep, (results < 0).all(axis=1))
+    for name in occupancy:
+        missing = units[name].isna().to_numpy()
+        lost.append(LeftOut(_drop(keep_unit, missing), "site-season", f"no value for occupancy covariate {name!r}"))
+        lost.append(LeftOut(_drop(keep, missing[unit_of]), "visit", f"their site-season has no {name!r}"))
+    for name in detection:
+        missing = visits[name].isna().to_numpy()
+        lost.append(LeftOut(_drop(keep, missing), "visit", f"no value for detection covariate {name!r}"))
+    lost = [each for each in lost if each.count]
+    expected = [LeftOut(blank, "visit", "no result for any modelled species")] if blank else []
+    if not keep.any():
+        raise InputError(f"No visit is left to fit. Left out {'; '.join(map(str, [*expected, *lost]))}.")
+    for each in lost:
+        warn(f"Left out {each}.")
+    for name, count in zip(species, (results[keep] < 0).sum(axis=0), strict=True):
+        if count:
+            expected.append(LeftOut(int(count), "result", f"missing for {name}, on visits that count for others"))
+
+    rows = np.flatnonzero(keep)
+    content = pd.concat([visits.iloc[rows], pd.DataFrame(results[rows], index=rows)], axis=1)
+    rows = rows[np.lexsort((pd.util.hash_pandas_object(content, index=False).to_numpy(), unit_of[rows]))]
+    used_sites, unit_site = np.unique(surveys._unit_site[keep_unit], return_inverse=True)
+    used_seasons, unit_season = np.unique(surveys._unit_season[keep_unit], return_inverse=True)
+    sites, seasons = surveys._sites[used_sites], surveys._seasons[used_seasons]
+    unit_index = pd.MultiIndex([sites, seasons], [unit_site, unit_season], names=["site", "season"])
+    return Selection(
+        sites=sites,
+        seasons=seasons,
+        unit_site=unit_site,
+        unit_season=unit_season,
+        visit_unit=(np.cumsum(keep_unit) - 1)[unit_of[rows]],
+        results=results[rows],
+        units=Table(units[keep_unit].set_axis(unit_index), "the site-seasons"),
+        visits=Table(visits.iloc[rows].set_axis(table.frame.index[rows]), table.name),
+        left_out=(*surveys._left_out, *expected, *lost),
+    )
+
+
+def _drop(keep: np.ndarray, unwanted: np.ndarray) -> int:
+    count = int((keep & unwanted).sum())
+    keep &= ~unwanted
+    return count
+
+
+def _holders(surveys: Surveys, name: str) -> list[str]:
+    kinds = [kind for kind, table in surveys._tables.items() if name in table]
+    if not kinds:
+        tables = surveys._tables.values()
+        columns = dict.fromkeys(column for table in tables for column in table.frame.columns)
+        names = " or ".join(table.name for table in tables)
+        raise InputError(f"There is no column {name!r} in {names}. {suggest(name, columns)}")
+    return kinds
+
+
+def _column(surveys: Surveys, kind: str, name: str) -> pd.Series:
+    column = surveys._tables[kind].frame[name].reset_index(drop=True)
+    if name == "site":
+        return pd.Series(surveys._sites[surveys._site_of[kind]])
+    if name == "season" and kind != "sites":
+        return _take(pd.Series(surveys._seasons[surveys._unit_season]), surveys._unit_of[kind])
+    return column
+
+
+def _take(values: pd.Series, positions: np.ndarray) -> pd.Series:
+    """Values by position, with -1 giving a missing one."""
+    return values.reset_index(drop=True).reindex(positions).reset_index(drop=True)
+
+
+def _one_each(table: Table, values: pd.Series, group: np.ndarray, size: int, problem: str) -> pd.Series:
+    """The one value that each group's rows share. `problem` words the error, with {name} for the column."""
+    filled = np.flatnonzero(values.notna().to_numpy() & (group >= 0))
+    first = np.full(size, -1)
+    first[group[filled[::-1]]] = filled[::-1]
+    array = values.to_numpy()
+    if (differs := filled[array[filled] != array[first[group[filled]]]]).size:
+        row, other = differs[0], first[group[differs[0]]]
+        raise InputError(
+            f"{table.where(row)}: {values.name!r} is {show(array[row])}, but {show(array[other])} in row "
+            f"{table.frame.index[other]}, at the same site ({table.frame['site'].iloc[row]}). {problem}"
+        )
+    return _take(values, first)
+
+
+def _agreed(surveys: Surveys, name: str, found: dict[str, pd.Series]) -> pd.Series:
+    """Merge a column that several tables hold, so long as they agree."""
+    (first, merged), *others = found.items()
+    for kind, values in others:
+        both = (merged.notna() & values.notna()).to_numpy()
+        if (merged.to_numpy()[both] != values.to_numpy()[both]).any():
+            raise InputError(
+                f"{name!r} is in both {surveys._tables[first].name} and {surveys._tables[kind].name}, "
+                "with different values. Remove or rename one."
+            )
+        merged = merged.astype(object).fillna(values.astype(object)).infer_objects() if not both.all() else merged
+    return merged
+
+
+def _to_units(surveys: Surveys, kind: str, name: str) -> pd.Series:
+    table, values = surveys._tables[kind], _column(surveys, kind, name).rename(name)
+    if kind == "sites":
+        return _take(_one_each(table, values, surveys._site_of[kind], len(surveys._sites), ""), surveys._unit_site)
+    problem = (
+        "An occupancy covariate needs one value for each site and season. "
+        "Correct it, or move it to the detection formula."
+    )
+    return _one_each(table, values, surveys._unit_of[kind], len(surveys._unit_site), problem)
+
+
+def unit_values(surveys: Surveys, name: str) -> pd.Series:
+    """A column's value at each of the surveys' site-seasons, from whichever tables hold it."""
+    return _agreed(surveys, name, {kind: _to_units(surveys, kind, name) for kind in _holders(surveys, name)})
+
+
+def visit_values(surveys: Surveys, name: str) -> pd.Series:
+    """A column's value at each row of the visits, from whichever tables hold it."""
+    found = {
+        kind: _column(surveys, kind, name)
+        if kind == "visits"
+        else _take(_to_units(surveys, kind, name), surveys._unit_of["visits"])
+        for kind in _holders(surveys, name)
+    }
+    return _agreed(surveys, name, found)
+
+
+def site_values(surveys: Surveys, name: str, sites: pd.Index, problem: str, *, numeric: bool = False) -> pd.Series:
+    """A column that is fixed for a site, at `sites`. `problem` says why it must be, and what to do."""
+    found = {}
+    for kind in _holders(surveys, name):
+        table = surveys._tables[kind]
+        values = pd.Series(table.numbers(name), name=name) if numeric else _column(surveys, kind, name).rename(name)
+        found[kind] = _one_each(table, values, surveys._site_of[kind], len(surveys._sites), problem)
+    return _take(_agreed(surveys, name, found), surveys._sites.get_indexer(sites))
+
+
+def coordinates(surveys: Surveys, sites: pd.Index) -> np.ndarray:
+    """The (sites, 2) locations of `sites`, every one of which must have exactly one."""
+    home = surveys._tables.get("sites", surveys._tables["visits"])
+    for axis in "xy":
+        if not any(axis in table for table in surveys._tables.values()):
+            try:
+                home.require(axis)
+            except InputError as error:
+                raise InputError(f"The sites need coordinates. {error}") from None
+    problem = "A site cannot have two locations. Correct one, or name them as two sites."
+    xy = np.column_stack([site_values(surveys, axis, sites, problem, numeric=True).to_numpy(float) for axis in "xy"])
+    if len(lacking := sites[np.isnan(xy).any(axis=1)]):
+        raise InputError(
+            f"No coordinates for {counted(len(lacking), 'site')}: {listing(lacking)}. "
+            f"Give x and y for each in {home.name}, or remove their rows."
+        )
+    return xy

@@ -1,0 +1,156 @@
+"""A user's table, with enough memory of its source for an error to point at a row."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxocc.data.files import read_file
+from jaxocc.errors import InputError, check_names, counted, listing, nearest, suggest
+
+Source = pd.DataFrame | str | PathLike[str]
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """A count of things that take no part in a fit, and why."""
+
+    count: int
+    noun: str
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{counted(self.count, self.noun)}: {self.reason}"
+
+
+@dataclass(frozen=True)
+class Table:
+    """`frame`'s index holds the numbers by which the user finds each row: a file's lines, or positions from 0."""
+
+    frame: pd.DataFrame
+    name: str
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.frame.columns
+
+    def where(self, position: int | np.integer) -> str:
+        index = self.frame.index
+        if isinstance(index, pd.MultiIndex):
+            return ", ".join(f"{name} {label}" for name, label in zip(index.names, index[position], strict=True))
+        return f"{self.name}, row {index[position]}"
+
+    def require(self, *columns: str) -> None:
+        for column in columns:
+            if column not in self:
+                close = nearest(column, self.frame.columns)
+                found = f"Did you mean {close!r}?" if close else f"It has: {listing(self.frame.columns, 20)}."
+                raise InputError(
+                    f"{self.name} has no column {column!r}. {found} "
+                    f'Rename the column, or map it with columns={{"{column}": "{close or "its name"}"}}.'
+                )
+
+    def require_filled(self, *columns: str) -> None:
+        self.require(*columns)
+        for column in columns:
+            if (empty := np.flatnonzero(self.frame[column].isna())).size:
+                raise InputError(
+                    f"{self.where(empty[0])}: {column!r} is empty ({counted(empty.size, 'row')} in all). "
+                    "Fill it in, or remove the row."
+                )
+
+    def require_unique(self, keys: Sequence[str], cure: str) -> None:
+        repeats = np.flatnonzero(self.frame.duplicated(list(keys)))
+        if repeats.size:
+            values = self.frame[list(keys)].iloc[[repeats[0]]]
+            first = np.flatnonzero(self.frame[list(keys)].eq(values.iloc[0]).all(axis=1))[0]
+            key = ", ".join(f"{name} {values[name].iloc[0]}" for name in keys)
+            raise InputError(
+                f"{self.where(repeats[0])} is a duplicate of row {self.frame.index[first]}: both are {key} "
+                f"({counted(repeats.size, 'duplicate')} in all). {cure}"
+            )
+
+    def numbers(self, column: str) -> np.ndarray:
+        """A column as floats, with NaN where it is empty."""
+        raw = self.frame[column]
+        values = pd.to_numeric(raw, errors="coerce").to_numpy(float, na_value=np.nan)
+        if (bad := np.flatnonzero(~np.isfinite(values) & raw.notna().to_numpy())).size:
+            raise InputError(
+                f"{self.where(bad[0])}: {column!r} is {show(raw.iloc[bad[0]])}, which is not a finite number. "
+                "Correct it, or leave the cell empty."
+            )
+        return values
+
+
+def show(value: Any) -> str:
+    """A cell as the user would recognise it."""
+    if isinstance(value, float | np.floating):
+        return f"{value:.12g}"
+    return repr(value) if isinstance(value, str) else str(value)
+
+
+def column_roles(columns: Mapping[str, str] | None, roles: Collection[str]) -> dict[str, str]:
+    """Check a `columns=` mapping, given either way round, and return it as role -> the user's name."""
+    mapping = dict(columns or {})
+    if not set(mapping) <= set(roles) and set(mapping.values()) <= set(roles):
+        mapping = {role: name for name, role in mapping.items()}
+    check_names(mapping, roles, "`columns` key")
+    return mapping
+
+
+def read_table(
+    source: Source | Table,
+    kind: str,
+    *,
+    roles: Collection[str] = (),
+    labels: Collection[str] = (),
+    columns: Mapping[str, str] | None = None,
+) -> Table:
+    """Read a DataFrame or a file. The user's frame is never changed.
+
+    The column that `columns` names for a role, or else the one that has the role's name in any case, is copied to
+    the role's name. Roles in `labels` are read as text, so that site 007 is not site 7.
+    """
+    columns = columns or {}
+    if isinstance(source, Table):
+        return source
+    if isinstance(source, pd.DataFrame):
+        keyed = [level for level in source.index.names if level is not None and level not in source.columns]
+        frame = (source.reset_index(keyed) if keyed else source).reset_index(drop=True)
+        name = f"the {kind} table"
+    elif isinstance(source, str | PathLike):
+        path = Path(source).expanduser()
+        if not path.is_file():
+            beside = [each.name for each in path.parent.iterdir()] if path.parent.is_dir() else []
+            close = nearest(path.name, beside, 0.7)
+            hint = f"Did you mean {close!r}?" if close and close != path.name else "Check the path."
+            raise InputError(f"There is no {kind} file at {path}. {hint}")
+        frame, name = read_file(path, {columns.get(role, role).casefold() for role in labels}), path.name
+    else:
+        raise InputError(f"`{kind}` should be a DataFrame or a path, not a {type(source).__name__}.")
+
+    frame.columns = pd.Index([str(column).strip() for column in frame.columns])
+    if frame.columns.has_duplicates:
+        twice = frame.columns[frame.columns.duplicated()][0]
+        raise InputError(f"{name} has two columns called {twice!r}. Rename or remove one.")
+    if frame.empty:
+        raise InputError(f"{name} has no rows. Check that it is the right table.")
+    found = {role: _find(columns.get(role, role), frame.columns) for role in roles}
+    frame = frame.assign(**{role: frame[column] for role, column in found.items() if column not in (None, role)})
+    return Table(frame, name)
+
+
+def _find(name: str, columns: pd.Index) -> str | None:
+    alike = [column for column in columns if column.casefold() == name.casefold()]
+    return name if name in columns else alike[0] if len(alike) == 1 else None
+
+
+def require_mapped(columns: Mapping[str, str], tables: Sequence[Table]) -> None:
+    """Refuse a `columns=` entry that names no column, which would otherwise be ignored."""
+    present = pd.Index(dict.fromkeys(column for table in tables for column in table.frame.columns))
+    for role, name in columns.items():
+        if not any(_find(name, table.frame.columns) for table in tables):
+            raise InputError(f"`columns` maps {role!r} to {name!r}, which no table has. {suggest(name, present)}")
