@@ -1,0 +1,1 @@
+"""What every model shares: the sampling loop, convergence, results and their storage."""

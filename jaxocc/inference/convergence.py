@@ -1,0 +1,81 @@
+"""Summaries of draws, and the judgement of whether there are enough."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxocc.errors import listing
+
+MAX_RHAT = 1.01
+Masks = Mapping[str, np.ndarray | bool]  # a variable's name -> which of its entries count
+
+
+def flatten(posterior: xr.Dataset, masks: Masks) -> tuple[list[str], np.ndarray]:
+    """The chosen entries' labels, such as `occupancy_coef[Blue.tit, elev]`, and (entry, chain, draw) values."""
+    labels, blocks = [], []
+    for name, mask in masks.items():
+        variable = posterior[name]
+        chosen = np.broadcast_to(mask, variable.shape[2:])
+        axes = [variable[dim].to_numpy() for dim in variable.dims[2:]]
+        for index in np.argwhere(chosen):
+            at = ", ".join(str(axis[place]) for axis, place in zip(axes, index, strict=True))
+            labels.append(f"{name}[{at}]" if axes else name)
+        blocks.append(variable.to_numpy().reshape(*variable.shape[:2], -1)[..., chosen.ravel()])
+    return labels, np.moveaxis(np.concatenate(blocks, axis=-1), -1, 0).astype(float)
+
+
+def diagnose(values: np.ndarray, *, tail: bool = False) -> dict[str, np.ndarray]:
+    """Rank-normalised ESS and split R-hat (Vehtari et al. 2021). NaN for too few draws, or ones that never move."""
+    from arviz_stats.base import array_stats
+
+    names = ["ess_bulk", *(["ess_tail"] if tail else []), "r_hat"]
+    result = {name: np.full(len(values), np.nan) for name in names}
+    usable = (np.ptp(values, axis=2) > 0).any(axis=1) & (values.shape[2] >= 8)
+    if usable.any():
+        draws = values[usable]
+        half = draws.shape[2] // 2
+        # R-hat needs two chains; a lone one is compared with itself
+        chains = draws if draws.shape[1] > 1 else draws[:, :, : 2 * half].reshape(len(draws), 2, half)
+        with np.errstate(all="ignore"):
+            result["ess_bulk"][usable] = array_stats.ess(draws, method="bulk")
+            result["r_hat"][usable] = array_stats.rhat(chains)
+            if tail:
+                result["ess_tail"][usable] = array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
+    return result
+
+
+def summarise(posterior: xr.Dataset, masks: Masks, prob: float) -> pd.DataFrame:
+    labels, values = flatten(posterior, masks)
+    lower, upper = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=(1, 2))
+    columns = {"mean": values.mean(axis=(1, 2)), "sd": values.std(axis=(1, 2), ddof=1), "lower": lower, "upper": upper}
+    return pd.DataFrame(columns | diagnose(values, tail=True), index=pd.Index(labels, name="parameter"))
+
+
+def shortfalls(posterior: xr.Dataset, masks: Masks, target_ess: float) -> pd.DataFrame:
+    """Each entry's ESS and R-hat, and the factor by which the run seems too short for it: at most 1 if converged."""
+    labels, values = flatten(posterior, masks)
+    table = pd.DataFrame(diagnose(values), index=labels)
+    factor = np.maximum(target_ess / table["ess_bulk"], (table["r_hat"] - 1) / (MAX_RHAT - 1))
+    return table.assign(factor=factor.fillna(np.inf))
+
+
+def verdict(table: pd.DataFrame, target_ess: float, out_of_time: bool) -> str:
+    """A few sentences on a table from `shortfalls`."""
+    failing = table[table["factor"] > 1].sort_values("factor", ascending=False)
+    if failing.empty:
+        return (
+            f"Converged: R-hat is at most {table['r_hat'].max():.3f} and the effective sample size at least "
+            f"{table['ess_bulk'].min():,.0f}, over {len(table):,} parameters."
+        )
+    worst = (f"{name} (R-hat {row.r_hat:.3f}, ESS {row.ess_bulk:.0f})" for name, row in failing.iterrows())
+    cure = "Raise `max_minutes`" if out_of_time else "Leave `draws` unset to run until convergence"
+    text = (
+        f"NOT converged{', and time ran out' if out_of_time else ''}: {len(failing):,} of {len(table):,} parameters "
+        f"have R-hat above {MAX_RHAT} or an effective sample size below {target_ess:g}: {listing(worst, 5)}. "
+        f"{cure}, or carry on with `fit.extend()`."
+    )
+    if failing["r_hat"].max() > 1.1:
+        text += " If the chains still disagree, try a longer `warmup`, fewer terms or firmer priors."
+    return text

@@ -1,0 +1,174 @@
+"""The result of fitting any model."""
+
+import json
+import warnings
+from dataclasses import asdict
+from functools import cached_property, partial
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import pandas as pd
+import xarray as xr
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from jaxocc.errors import JaxoccWarning, check_names, checked, suggest, warn
+from jaxocc.inference import convergence, packing, storage
+from jaxocc.inference.loop import Run
+from jaxocc.inference.progress import Progress
+from jaxocc.inference.registry import classes
+
+if TYPE_CHECKING:
+    from jaxocc.inference.model import Model, Settings
+
+Probability = Annotated[float, Field(gt=0, lt=1)]
+
+
+class Fit:
+    """Posterior draws, with the model, data and sampler state behind them. Made by `model.fit` and `jaxocc.load`.
+
+    Each model adds its own results, such as `fit.occupancy()`; `dir(fit)` lists them.
+    """
+
+    def __init__(self, groups: dict[str, xr.Dataset], header: dict[str, Any]) -> None:
+        self._groups, self._header = groups, header
+
+    @classmethod
+    def _of(cls, model: "Model", run: Run, settings: "Settings") -> "Fit":
+        tables, details = model._source._stored()
+        header = {
+            "kind": model._kind,
+            "arguments": model._arguments,
+            "source": details,
+            "tables": list(tables),
+            "settings": asdict(settings),
+            "run": {"warmup": run.warmup, "thin": run.thin, "seconds": run.seconds, "out_of_time": run.out_of_time},
+        }
+        fit = cls(packing.pack_run(model, run), json.loads(json.dumps(header)))
+        fit.model = model
+        for message in ([] if fit.converged else [fit._verdict]) + fit._cautions:
+            warn(message)
+        return fit
+
+    @cached_property
+    def model(self) -> "Model":
+        """The model that was fitted. After `load` it is rebuilt on first use, so the draws open whatever happens."""
+        model_class, source_class = classes(self._header["kind"])
+        tables = {kind: storage.unpack_table(self._groups[f"table_{kind}"]) for kind in self._header["tables"]}
+        stored = {str(name): array.to_numpy() for name, array in self._groups.get("model_arrays", {}).items()}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxoccWarning)  # all were given when it was fitted
+            source = source_class._restore(tables, self._header["source"])
+            return model_class._restore(source, self._header["arguments"], stored)
+
+    @property
+    def posterior(self) -> xr.Dataset:
+        """The draws, with dimensions (chain, draw, ...), on the scale of the user's covariates."""
+        return self._groups["posterior"]
+
+    @property
+    def seed(self) -> int:
+        return self._header["settings"]["seed"]
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        """Wall-clock time spent on `compile`, `warmup` and `sampling`."""
+        return dict(self._header["run"]["seconds"])
+
+    @property
+    def converged(self) -> bool:
+        """Whether R-hat is at most 1.01, and the effective sample size at least `target_ess`, throughout."""
+        return bool((self._shortfalls["factor"] <= 1).all())
+
+    @cached_property
+    def _shortfalls(self) -> pd.DataFrame:
+        masks = self.model._monitored(self.posterior)
+        return convergence.shortfalls(self.posterior, masks, self._header["settings"]["target_ess"])
+
+    @property
+    def _verdict(self) -> str:
+        target = self._header["settings"]["target_ess"]
+        return convergence.verdict(self._shortfalls, target, self._header["run"]["out_of_time"])
+
+    @cached_property
+    def _cautions(self) -> list[str]:
+        return self.model._cautions(self)
+
+    @checked
+    def summary(self, variables: str | list[str] | None = None, prob: Probability = 0.95) -> pd.DataFrame:
+        """Mean, sd, central interval, bulk and tail ESS, and R-hat: of the reported parameters, or of `variables`."""
+        masks = dict(self.model._reported())
+        if variables is not None:
+            names = [variables] if isinstance(variables, str) else variables
+            check_names(names, self.posterior.data_vars, "variable")
+            masks = {name: masks.get(name, True) for name in names} or masks
+        return convergence.summarise(self.posterior, masks, prob)
+
+    @checked
+    def extend(
+        self,
+        draws: PositiveInt | None = None,
+        *,
+        max_minutes: PositiveFloat | None = None,
+        progress: bool | None = None,
+    ) -> "Fit":
+        """A new Fit with `draws` more in each chain, or as many as convergence needs. This one is unchanged."""
+        from jaxocc.inference.model import Settings, deadline_for
+
+        deadline, settings = deadline_for(max_minutes, draws), Settings(**self._header["settings"])
+        with Progress(progress) as bar:
+            run = packing.unpack_run(self.model, self._groups, self._header["run"], settings)
+            self.model._advance(run, settings, draws, deadline, bar)
+        return Fit._of(self.model, run, settings)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write everything to one netCDF file, in ArviZ's layout. `jaxocc.load` reads it."""
+        groups = dict(self._groups)
+        if not any(name.startswith("table_") for name in groups):
+            tables = self.model._source._stored()[0]
+            groups |= {f"table_{kind}": storage.pack_table(table) for kind, table in tables.items()}
+            groups["model_arrays"] = packing.unlabelled(self.model._stored)
+        storage.write(Path(path), groups, self._header)
+
+    def to_arviz(self) -> xr.DataTree:
+        """The draws and the sampler's statistics as a DataTree, which is what ArviZ works on."""
+        shown = {name: self._groups[name].copy() for name in ("posterior", "sample_stats") if name in self._groups}
+        return xr.DataTree.from_dict(shown)
+
+    def report(self, path: str | PathLike[str] = "report.html") -> Path:
+        """Write a self-contained HTML report, and return its path."""
+        from jaxocc.inference.reporting import write_report
+
+        return write_report(self, Path(path))
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "model":
+            raise AttributeError(name)
+        if name not in (results := self.model._results()):
+            kind = type(self.model).__name__
+            raise AttributeError(
+                f"A {kind} fit has no {name!r}. {suggest(name, [n for n in dir(self) if n[0] != '_'])}"
+            )
+        method = partial(results[name], self)
+        method.__doc__ = results[name].__doc__
+        return method
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self.model._results()})
+
+    def __repr__(self) -> str:
+        return "\n".join([f"{type(self.model).__name__} fit: {self._effort}", self._verdict, *self._cautions])
+
+    @property
+    def _effort(self) -> str:
+        sizes, run = self.posterior.sizes, self._header["run"]
+        thinned = f", one kept in {run['thin']}" if run["thin"] > 1 else ""
+        return (
+            f"{sizes['chain']} x {sizes['draw']:,} draws{thinned}, after {run['warmup']:,} warm-up sweeps a chain; "
+            f"seed {self.seed}; {sum(self.seconds.values()):,.1f} s"
+        )
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` or `jaxocc fit` wrote."""
+    return Fit(*storage.read(Path(path)))

@@ -1,0 +1,152 @@
+"""The one loop: Python over compiled chunks, for every model.
+
+Chunks are sized by the clock, to keep the progress bar moving. Nothing else is: keys follow the iteration, and
+convergence is judged at numbers of draws that follow from the draws themselves, so a seed fixes the result.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxocc.errors import SamplingError
+from jaxocc.inference.progress import Progress
+from jaxocc.inference.runtime import cores, persistent_cache, precision
+from jaxocc.inference.sampler import SLOTS, Chain, Data, Sampler, run_chunk, start_chain, take_snapshot
+
+Draws = dict[str, np.ndarray]  # each (chain, draw, ...)
+
+CHUNK_SECONDS = 0.5
+FIRST_CHECK = 200  # draws a chain before convergence is first judged
+FEWEST_DRAWS = 8  # kept even when time has run out, so that there is something to write
+SNAPSHOTS = 64  # the most a chain keeps
+MOST_DRAWS, MOST_BYTES = 20_000, 2**29  # past either, an open-ended run thins what it holds by half
+
+
+@dataclass
+class Run:
+    """Chains and what they have drawn: all that is needed to carry on."""
+
+    chains: list[Chain]
+    warmup: int
+    thin: int
+    draws: Draws = field(default_factory=dict)
+    stats: Draws = field(default_factory=dict)
+    snapshots: dict[int, Draws] = field(default_factory=dict)  # by draw; each (chain, ...)
+    seconds: dict[str, float] = field(default_factory=lambda: {"compile": 0.0, "warmup": 0.0, "sampling": 0.0})
+    out_of_time: bool = False
+
+    @property
+    def length(self) -> int:
+        return next(iter(self.draws.values())).shape[1] if self.draws else 0
+
+    def halve(self) -> None:
+        """Keep every second draw, counting back from the last."""
+        odd = (self.length + 1) % 2
+        self.draws = {name: values[:, odd::2].copy() for name, values in self.draws.items()}
+        self.stats = {name: values[:, odd::2].copy() for name, values in self.stats.items()}
+        self.snapshots = {draw // 2: values for draw, values in self.snapshots.items() if draw % 2 == odd}
+        self.thin *= 2
+
+
+def snapshot_stride(length: int) -> int:
+    """The spacing of snapshots in a run of `length` draws. It only ever doubles, so none is missed."""
+    return 2 ** max(0, math.ceil(math.log2(max(length, 1) / SNAPSHOTS)))
+
+
+def start_chains(sampler: Sampler, data: Data, seed: int, starts: list[dict[str, np.ndarray]]) -> list[Chain]:
+    with precision(), persistent_cache():
+        return [
+            start_chain(sampler, np.int64(seed), np.uint32(number), data, start) for number, start in enumerate(starts)
+        ]
+
+
+class Loop:
+    """Advances a `Run`, with its chains side by side on the cores."""
+
+    def __init__(self, sampler: Sampler, data: Data, run: Run, progress: Progress, deadline: float = math.inf) -> None:
+        self.sampler, self.run, self.progress, self.deadline = sampler, run, progress, deadline
+        self.sweeps_per_chunk = 1
+        began = time.perf_counter()
+        with precision(), persistent_cache():
+            self.data, run.chains = jax.device_put((data, run.chains))
+            first = run.chains[0]
+            self.chunk = run_chunk.lower(sampler, first, self.data, np.zeros(SLOTS, np.int32), np.int32(0)).compile()
+            self.snapshot = take_snapshot.lower(sampler, first.state, self.data).compile()
+        self.has_snapshots = bool(jax.tree.leaves(self.snapshot.out_info))
+        run.seconds["compile"] += time.perf_counter() - began
+
+    def _late(self) -> bool:
+        self.run.out_of_time = time.monotonic() > self.deadline
+        return self.run.out_of_time
+
+    def _advance(self, sweeps: list[int], phase: str) -> Any:
+        """Run one chunk on every chain. Returns (draws, stats), with a draw for each entry of `sweeps`."""
+        padded = np.pad(np.array(sweeps, np.int32), (0, SLOTS - len(sweeps)))
+
+        def one(chain: Chain) -> tuple[Chain, Any]:
+            with precision():
+                chain, out = self.chunk(chain, self.data, padded, np.int32(self.run.warmup))
+                return jax.block_until_ready(chain), jax.tree.map(lambda leaf: np.asarray(leaf)[: len(sweeps)], out)
+
+        began = time.perf_counter()
+        with ThreadPoolExecutor(min(cores(), len(self.run.chains))) as pool:
+            results = list(pool.map(one, self.run.chains))
+        took = time.perf_counter() - began
+        for number, (chain, _) in enumerate(results):
+            if (fault := int(chain.fault)) >= 0:
+                raise SamplingError(
+                    f"The block `{self.sampler.stage_name(fault)}` gave a value that is not finite, in chain "
+                    f"{number} at iteration {int(chain.iteration)}. Look for extreme starting values, priors or "
+                    "covariates; if there are none, please report it as a bug."
+                )
+        self.run.chains = [chain for chain, _ in results]
+        self.run.seconds[phase] += took
+        self.sweeps_per_chunk = max(1, min(4 * self.sweeps_per_chunk, int(sum(sweeps) * CHUNK_SECONDS / took)))
+        self.progress.advance(sum(sweeps))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *(out for _, out in results))
+
+    def warm_up(self) -> None:
+        """Finish the warm-up. If time runs out first, `run.warmup` becomes what was done."""
+        while (done := int(self.run.chains[0].iteration)) < self.run.warmup:
+            if self._late():
+                self.run.warmup = done
+                return
+            self._advance([min(self.sweeps_per_chunk, self.run.warmup - done)], "warmup")
+
+    def sample(self, length: int) -> None:
+        """Draw until the run has `length` draws a chain, or time runs out."""
+        run, have = self.run, self.run.length
+        pieces = [(run.draws, run.stats)] if have else []
+        while have < length and not (self._late() and have >= FEWEST_DRAWS):
+            count = min(length - have, SLOTS, max(1, self.sweeps_per_chunk // run.thin))
+            if self.has_snapshots:
+                stride = snapshot_stride(have + 1)
+                count = min(count, stride - have % stride)
+            pieces.append(self._advance([run.thin] * count, "sampling"))
+            have += count
+            if self.has_snapshots and have % (stride := snapshot_stride(have)) == 0:
+                with precision():
+                    taken = [self.snapshot(chain.state, self.data) for chain in run.chains]
+                run.snapshots = {draw: each for draw, each in run.snapshots.items() if (draw + 1) % stride == 0}
+                run.snapshots[have - 1] = jax.tree.map(lambda *leaves: np.stack(leaves), *taken)
+        run.out_of_time = have < length
+        run.draws, run.stats = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *pieces)
+
+    def sample_until(self, shortfall: Callable[[Draws], float]) -> None:
+        """Draw until `shortfall`, the factor by which the run still seems too short, is at most 1."""
+        run, length = self.run, max(FIRST_CHECK, self.run.length)
+        while True:
+            self.sample(length)
+            if run.out_of_time or (factor := shortfall(run.draws)) <= 1:
+                return
+            if run.length > MOST_DRAWS or sum(values.nbytes for values in run.draws.values()) > MOST_BYTES:
+                run.halve()
+            length = 2 * math.ceil(run.length * min(2.0, max(1.2, 1.1 * factor)) / 2)
+            expected = max(length, run.length * min(factor, 50))
+            self.progress.expect("Sampling until converged", int(expected - run.length) * run.thin)

@@ -1,0 +1,52 @@
+"""A progress bar with the time left: live in a terminal or notebook, and a line now and then in a log."""
+
+import time
+from datetime import timedelta
+from types import TracebackType
+
+import rich.progress
+from rich.console import Console
+
+LOG_SECONDS = 30
+
+
+class Progress:
+    """Counts sweeps. `show=None` shows it only where someone is watching."""
+
+    def __init__(self, show: bool | None) -> None:
+        self.console = Console(stderr=True)
+        live = self.console.is_terminal or self.console.is_jupyter
+        self.logging = bool(show) and not live
+        self.bar = rich.progress.Progress(
+            rich.progress.TextColumn("{task.description}"),
+            rich.progress.BarColumn(),
+            rich.progress.MofNCompleteColumn(),
+            rich.progress.TextColumn("sweeps, time left"),
+            rich.progress.TimeRemainingColumn(),
+            console=self.console,
+            transient=True,
+            disable=show is False or not live,
+            refresh_per_second=2,
+        )
+        self.task = self.bar.add_task("Compiling", total=None)
+        self.logged = time.monotonic()
+
+    def __enter__(self) -> "Progress":
+        if not self.bar.disable:
+            self.bar.start()
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        if not self.bar.disable:
+            self.bar.stop()
+
+    def expect(self, phase: str, sweeps: int) -> None:
+        """Name the phase, and say how many more sweeps the run seems to need."""
+        self.bar.update(self.task, description=phase, total=self.bar.tasks[0].completed + sweeps)
+
+    def advance(self, sweeps: int) -> None:
+        self.bar.advance(self.task, sweeps)
+        if self.logging and time.monotonic() - self.logged > LOG_SECONDS:
+            self.logged, task = time.monotonic(), self.bar.tasks[0]
+            left = f", about {timedelta(seconds=task.time_remaining)} left" if task.time_remaining else ""
+            self.console.print(f"{task.description}: {task.completed:,.0f} of {task.total:,.0f} sweeps{left}")

@@ -1,0 +1,57 @@
+"""The JAX settings that jaxocc needs, each held only for as long as it is needed."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+from jaxocc.data.cache import cache_folder
+
+_CACHE_LOCK = threading.RLock()
+
+
+@contextmanager
+def precision() -> Iterator[None]:
+    """Float64 where code asks for it, full float32 matmuls, and JAX's usual rules, in this thread alone."""
+    with (
+        jax.enable_x64(True),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.threefry_partitionable(True),
+    ):
+        yield
+
+
+@contextmanager
+def persistent_cache() -> Iterator[None]:
+    """Keep what is compiled inside on disk. A cache that the user has set up for JAX is used as it is."""
+    with _CACHE_LOCK:
+        folder = cache_folder("compiled")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            folder = None  # type: ignore[assignment]
+        if jax.config.values["jax_compilation_cache_dir"] or folder is None or not os.access(folder, os.W_OK):
+            yield
+            return
+        wanted = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0.1}
+        before = {name: jax.config.values[name] for name in wanted}
+        try:
+            _configure(wanted)
+            yield
+        finally:
+            _configure(before)
+
+
+def _configure(settings: dict[str, object]) -> None:
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()  # JAX reads the settings once, unless reset
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,158 @@
+"""What a model gives the loop, and the compiled chunk that the loop makes of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jax import Array, lax
+
+State = Any  # a pytree of one chain's arrays
+Data = Any  # a pytree of the arrays that never change
+Values = dict[str, Array]
+Block = Callable[[Array, State, Data], State]
+
+SLOTS = 64  # the most draws in one chunk
+
+
+class Warmup(NamedTuple):
+    """Where a sweep stands in the warm-up. Both are traced, so a new length compiles nothing."""
+
+    iteration: Array  # from 0
+    total: Array
+
+
+def _nothing(state: State, data: Data) -> Values:
+    return {}
+
+
+def _unchanged(state: State, data: Data, warmup: Warmup) -> State:
+    return state
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Pure functions of one chain. Use module-level functions: equal samplers share one compiled program.
+
+    Attributes:
+        init: `(key, data, start)` gives a dispersed state; `start` holds the user's starting values by name.
+        blocks: a sweep runs these in order. An error names a block by its function's name.
+        record: the values kept at every draw.
+        adapt: tunes the state after each warm-up sweep, and never later.
+        stats: diagnostics kept at every draw; `diverging` is counted for the user.
+        track: long arrays of which only a running mean and sd are kept.
+        snapshot: long arrays kept at a few evenly spaced draws.
+    """
+
+    init: Callable[[Array, Data, Values], State]
+    blocks: tuple[Block, ...]
+    record: Callable[[State, Data], Values]
+    adapt: Callable[[State, Data, Warmup], State] = _unchanged
+    stats: Callable[[State, Data], Values] = _nothing
+    track: Callable[[State, Data], Values] = _nothing
+    snapshot: Callable[[State, Data], Values] = _nothing
+
+    def sweep(self, key: Array, state: State, data: Data) -> State:
+        return self.checked_sweep(key, state, data)[0]
+
+    def checked_sweep(self, key: Array, state: State, data: Data) -> tuple[State, Array]:
+        """One sweep, and the index of the first block that made a non-finite value, or -1."""
+        fault = jnp.int32(-1)
+        for index, block_key in enumerate(jr.split(key, len(self.blocks))):
+            before, state = state, self.blocks[index](block_key, state, data)
+            fault = _blame(fault, index, before, state)
+        return state, fault
+
+    def stage_name(self, index: int) -> str:
+        return [*(block.__name__ for block in self.blocks), "adapt"][index]
+
+
+def _blame(fault: Array, index: int, before: State, after: State) -> Array:
+    untouched = {id(leaf) for leaf in jax.tree.leaves(before)}
+    finite = jnp.bool_(True)
+    for leaf in jax.tree.leaves(after):
+        if id(leaf) not in untouched and jnp.issubdtype(leaf.dtype, jnp.floating):
+            finite &= jnp.isfinite(leaf).all()
+    return jnp.where((fault < 0) & ~finite, jnp.int32(index), fault)
+
+
+class Moments(NamedTuple):
+    """Welford's running mean, and sum of squared deviations."""
+
+    mean: Array
+    squares: Array
+
+
+class Chain(NamedTuple):
+    key: Array  # raw key data; a sweep's key is this folded with the iteration
+    state: State
+    iteration: Array
+    tracked: dict[str, Moments]
+    count: Array  # the draws behind `tracked`
+    fault: Array  # the stage that first gave a non-finite value, or -1
+
+
+@partial(jax.jit, static_argnums=0)
+def start_chain(sampler: Sampler, seed: Array, number: Array, data: Data, start: Values) -> Chain:
+    init_key, key = jr.split(jr.fold_in(jr.key(seed, impl="threefry2x32"), number))
+    state = sampler.init(init_key, data, start)
+    state = jax.tree.map(lambda leaf: lax.convert_element_type(leaf, jnp.asarray(leaf).dtype), state)  # no weak types
+    zeros = {
+        name: jnp.zeros(like.shape, like.dtype) for name, like in jax.eval_shape(sampler.track, state, data).items()
+    }
+    tracked = {name: Moments(zero, zero) for name, zero in zeros.items()}
+    return Chain(jr.key_data(key), state, jnp.int32(0), tracked, jnp.int32(0), jnp.int32(-1))
+
+
+@partial(jax.jit, static_argnums=0)
+def run_chunk(
+    sampler: Sampler, chain: Chain, data: Data, sweeps: Array, warmup: Array
+) -> tuple[Chain, tuple[Values, Values]]:
+    """For each slot, make `sweeps[slot]` sweeps and then, after warm-up, record a draw.
+
+    The counts are data, and an empty slot costs nothing, so one program serves warm-up, any thinning and any length.
+    """
+
+    def step(carry: tuple[State, Array, Array], key: Array) -> tuple[State, Array, Array]:
+        state, iteration, _ = carry
+        state, fault = sampler.checked_sweep(jr.fold_in(key, iteration), state, data)
+
+        def adapt() -> tuple[State, Array]:
+            tuned = sampler.adapt(state, data, Warmup(iteration, warmup))
+            return tuned, _blame(fault, len(sampler.blocks), state, tuned)
+
+        if sampler.adapt is not _unchanged:
+            state, fault = lax.cond(iteration < warmup, adapt, lambda: (state, fault))
+        return state, iteration + 1, fault
+
+    def keep(state: State, tracked: dict[str, Moments], count: Array) -> tuple[Any, ...]:
+        updated = {}
+        for name, value in sampler.track(state, data).items():
+            old = tracked[name]
+            mean = old.mean + (value - old.mean) / (count + 1).astype(value.dtype)
+            updated[name] = Moments(mean, old.squares + (value - old.mean) * (value - mean))
+        return updated, count + 1, (sampler.record(state, data), sampler.stats(state, data))
+
+    def skip(state: State, tracked: dict[str, Moments], count: Array) -> tuple[Any, ...]:
+        shapes = jax.eval_shape(keep, state, tracked, count)[2]
+        return tracked, count, jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+
+    def slot(chain: Chain, number: Array) -> tuple[Chain, tuple[Values, Values]]:
+        key, stop = jr.wrap_key_data(chain.key, impl="threefry2x32"), chain.iteration + number
+        state, iteration, fault = lax.while_loop(
+            lambda carry: (carry[1] < stop) & (carry[2] < 0),
+            partial(step, key=key),
+            (chain.state, chain.iteration, chain.fault),
+        )
+        tracked, count, draw = lax.cond((number > 0) & (stop > warmup), keep, skip, state, chain.tracked, chain.count)
+        return Chain(chain.key, state, iteration, tracked, count, fault), draw
+
+    return lax.scan(slot, chain, sweeps)
+
+
+@partial(jax.jit, static_argnums=0)
+def take_snapshot(sampler: Sampler, state: State, data: Data) -> Values:
+    return sampler.snapshot(state, data)

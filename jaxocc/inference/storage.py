@@ -1,0 +1,95 @@
+"""The `fit.nc` file: netCDF groups and a JSON header, with no pickles. docs/fit-file.md describes it."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxocc import __version__
+from jaxocc.data.labels import as_text
+from jaxocc.data.tables import Table
+from jaxocc.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch file that takes `path`'s place only once it is whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        yield scratch
+        os.replace(scratch, path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write(path: Path, groups: dict[str, xr.Dataset], header: dict[str, Any]) -> None:
+    attrs = {"format_version": FORMAT_VERSION, "jaxocc_version": __version__, "jaxocc": json.dumps(header)}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+    with replacing(path) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf")
+
+
+def read(path: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    if not path.is_file():
+        raise InputError(f"There is no file at {path}. Give the path of a saved fit, such as out/fit.nc.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
+            attrs = dict(tree.attrs)
+            groups = {name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()}
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is cut short, damaged or not a netCDF file ({error}). Copy or fit it again."
+        ) from None
+    if "jaxocc" not in attrs or "format_version" not in attrs:
+        raise InputError(f"{path} was not written by jaxocc. Open it with xarray or ArviZ instead.")
+    if attrs["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format {attrs['format_version']}, from jaxocc {attrs.get('jaxocc_version')}. This is jaxocc "
+            f"{__version__}, which reads up to format {FORMAT_VERSION}. Upgrade jaxocc."
+        )
+    return groups, json.loads(attrs["jaxocc"])
+
+
+def pack_table(table: Table) -> xr.Dataset:
+    """Columns are stored by position, since a user's column name need not be a legal netCDF name."""
+    variables: dict[str, Any] = {"source_row": ("row", table.frame.index.to_numpy(np.int64))}
+    columns = []
+    for place, (name, column) in enumerate(table.frame.items()):
+        key, entry = f"column_{place}", {"name": name, "type": "number"}
+        if pd.api.types.infer_dtype(column) == "boolean" and column.hasnans:
+            values = column.astype("Float64").to_numpy(float, na_value=np.nan)
+        elif pd.api.types.is_numeric_dtype(column):
+            values = column.to_numpy(float, na_value=np.nan) if column.hasnans else np.array(column.to_numpy())
+        else:
+            factor = isinstance(column.dtype, pd.CategoricalDtype)
+            codes, levels = (column.cat.codes, column.cat.categories) if factor else pd.factorize(column)
+            values = np.asarray(codes, np.int32)
+            entry["type"] = ("ordered" if column.cat.ordered else "factor") if factor else "text"
+            texts = [level if isinstance(level, str) else as_text(level) for level in levels]
+            variables[f"{key}_levels"] = (f"{key}_byte", np.frombuffer(json.dumps(texts).encode(), np.uint8))
+        variables[key] = ("row", values)
+        columns.append(entry)
+    return xr.Dataset(variables, attrs={"name": json.dumps(table.name), "columns": json.dumps(columns)})
+
+
+def unpack_table(group: xr.Dataset) -> Table:
+    data = {}
+    for place, entry in enumerate(json.loads(group.attrs["columns"])):
+        values = group[f"column_{place}"].to_numpy()
+        if entry["type"] != "number":
+            levels = json.loads(group[f"column_{place}_levels"].to_numpy().tobytes())
+            if entry["type"] == "text":
+                values = np.array([*levels, None], object)[values]
+            else:
+                values = pd.Categorical.from_codes(values, pd.Index(levels), ordered=entry["type"] == "ordered")
+        data[entry["name"]] = values
+    return Table(pd.DataFrame(data, index=group["source_row"].to_numpy()), json.loads(group.attrs["name"]))

@@ -1,0 +1,113 @@
+"""Figures that any model can use. They are made without pyplot, so they touch no global state."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
+
+
+def literal(label: object) -> str:
+    """A user's label, kept from being read as TeX."""
+    return str(label).replace("$", r"\$")
+
+
+def panels(count: int, columns: int, size: tuple[float, float], **options: Any) -> tuple[Figure, list[Any]]:
+    """A figure of `count` axes, each `size` inches, in at most `columns` columns."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(max(5.0, size[0] * columns), size[1] * rows + 0.5), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
+    for place in range(count, len(axes)):
+        axes[place].remove()
+        if "sharex" in options:
+            axes[place - columns].tick_params(labelbottom=True)
+    for each in axes[:count]:
+        each.spines[["top", "right"]].set_visible(False)
+    return figure, axes[:count]
+
+
+def traces(labels: Sequence[str], values: np.ndarray) -> Figure:
+    """`values` is (parameter, chain, draw)."""
+    figure, axes = panels(len(labels), 2, (4.6, 1.9), sharex=True)
+    draws = np.arange(0, values.shape[2], max(1, values.shape[2] // 1000))
+    for each, label, chains in zip(axes, labels, values, strict=True):
+        for number, chain in enumerate(chains):
+            each.plot(draws, chain[draws], color=COLOURS[number % len(COLOURS)], linewidth=0.5, alpha=0.7)
+        each.set_title(literal(label), fontsize=9)
+    figure.supxlabel("Draw (one colour for each chain)", fontsize=10)
+    figure.supylabel("Value", fontsize=10)
+    return figure
+
+
+def intervals(draws: xr.DataArray, rows: str, across: str | None, label: str, zero: bool = True) -> Figure:
+    """Means with 50% and 95% intervals: a line for each of `rows`, and a panel for each of `across`."""
+    names = [literal(name) for name in draws[rows].to_numpy()]
+    parts = [draws.sel({across: name}) for name in draws[across].to_numpy()] if across else [draws]
+    figure, axes = panels(len(parts), 4, (2.9, 0.28 * len(names) + 0.7), sharey=True)
+    place = np.arange(len(names))
+    for each, part in zip(axes, parts, strict=True):
+        values = part.transpose("chain", "draw", rows).to_numpy().reshape(-1, len(names))
+        outer_low, low, high, outer_high = np.quantile(values, [0.025, 0.25, 0.75, 0.975], axis=0)
+        if zero:
+            each.axvline(0, color="0.7", linewidth=0.8)
+        each.hlines(place, outer_low, outer_high, color=COLOURS[0], linewidth=1)
+        each.hlines(place, low, high, color=COLOURS[0], linewidth=3)
+        each.plot(values.mean(axis=0), place, "o", color="black", markersize=3)
+        each.set_yticks(place, names)
+        each.set_ylim(len(names) - 0.5, -0.5)
+        each.xaxis.set_major_locator(MaxNLocator(4))
+        if across:
+            each.set_title(literal(part[across].item()), fontsize=10)
+    figure.supxlabel(label, fontsize=10)
+    return figure
+
+
+def matrix(values: xr.DataArray, label: str, limits: tuple[float, float], axis_names: tuple[str, str]) -> Figure:
+    """A heat map of a two-dimensional array; `axis_names` are for its rows and its columns."""
+    side = min(11.0, 3.4 + 0.42 * max(values.shape))
+    figure, (axes,) = panels(1, 1, (side + 1, side - 0.8))
+    diverging = limits[0] < 0
+    image = axes.imshow(values, vmin=limits[0], vmax=limits[1], cmap="RdBu_r" if diverging else "Blues")
+    rows, columns = ([literal(name) for name in values[dim].to_numpy()] for dim in values.dims)
+    axes.set_yticks(range(len(rows)), rows)
+    axes.set_xticks(range(len(columns)), columns, rotation=40, ha="right", rotation_mode="anchor")
+    axes.set(ylabel=axis_names[0], xlabel=axis_names[1])
+    if max(values.shape) <= 14:
+        for (row, column), value in np.ndenumerate(values.to_numpy()):
+            colour = "white" if abs(value) > 0.6 * limits[1] else "black"
+            axes.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour, fontsize=9)
+    figure.colorbar(image, ax=axes, label=label, shrink=0.8)
+    return figure
+
+
+def maps(
+    layers: Sequence[tuple[str, np.ndarray, np.ndarray]],
+    label: str,
+    columns: int = 3,
+    limits: tuple[float, float] = (0, 1),
+    colours: str = "viridis",
+) -> Figure:
+    """A map for each (title, (sites, 2) coordinates, values), on one colour scale."""
+    width, height = np.ptp(np.concatenate([xy for _, xy, _ in layers]), axis=0)
+    shape = float(np.clip(height / width, 0.35, 1.8)) if width else 1.8
+    figure, axes = panels(len(layers), columns, (3.3, 2.5 * shape + 0.55), sharex=True, sharey=True)
+    for each, (title, xy, values) in zip(axes, layers, strict=True):
+        size = float(np.clip(8000 * min(shape, 1) / len(xy), 0.3, 45))
+        dots = each.scatter(*xy.T, c=values, s=size, vmin=limits[0], vmax=limits[1], cmap=colours, linewidths=0)
+        each.set_title(literal(title), fontsize=10)
+        each.set_aspect("equal")
+        each.tick_params(labelsize=7)
+        each.ticklabel_format(style="plain", useOffset=False)
+        each.xaxis.set_major_locator(MaxNLocator(3))
+        each.yaxis.set_major_locator(MaxNLocator(4))
+    figure.supxlabel("x", fontsize=10)
+    figure.supylabel("y", fontsize=10)
+    figure.colorbar(dots, ax=axes, label=label, shrink=min(0.9, 3.5 / figure.get_figheight()))
+    return figure

@@ -1,0 +1,57 @@
+"""One HTML file that works offline. The template escapes all text."""
+
+import base64
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Picture:
+    figure: Figure
+    caption: str
+
+    @property
+    def png(self) -> str:
+        buffer = io.BytesIO()
+        self.figure.savefig(buffer, format="png", dpi=110, metadata={"Software": None})
+        return base64.b64encode(buffer.getvalue()).decode()
+
+
+@dataclass(frozen=True)
+class Facts:
+    rows: Sequence[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading over paragraphs, pictures, facts and tables. A table's index is its first column."""
+
+    title: str
+    parts: Sequence[str | Picture | Facts | pd.DataFrame]
+
+
+def _cell(value: Any, column: str) -> str:
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if np.isnan(value):
+        return ""
+    if column.startswith("ess") or abs(value) >= 1000:
+        return f"{value:,.0f}"
+    return f"{value:.3f}" if column == "r_hat" else f"{value:#.3g}".removesuffix(".")
+
+
+def render(
+    title: str, converged: bool, verdict: str, cautions: Sequence[str], sections: Sequence[Section], version: str
+) -> str:
+    environment = jinja2.Environment(loader=jinja2.PackageLoader("jaxocc.plots"), autoescape=True, trim_blocks=True)
+    environment.filters |= {"cell": _cell, "kind": lambda part: type(part).__name__}
+    return environment.get_template("report.html").render(
+        title=title, converged=converged, verdict=verdict, cautions=cautions, sections=sections, version=version
+    )

@@ -1,0 +1,1 @@
+"""Pure JAX draws and moves that know no ecology."""

@@ -1,0 +1,1 @@
+"""Neighbours, bases and kernels over coordinates."""

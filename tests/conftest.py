@@ -1,0 +1,40 @@
+import os
+import socket
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and reference posteriors beside the checkout."""
+    if not (SHARED / "reference").is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs ../shared, with real data and references")
+    return SHARED
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Keep compiled programs and downloads out of the user's cache, unless JAXOCC_CACHE names one."""
+    with pytest.MonkeyPatch.context() as patch:
+        if "JAXOCC_CACHE" not in os.environ:
+            patch.setenv("JAXOCC_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.delenv("JAXOCC_DATA", raising=False)
+        yield
+
+
+@pytest.fixture(autouse=True)
+def loopback_only(monkeypatch):
+    resolve = socket.getaddrinfo
+
+    def guarded(host, *args, **kwargs):
+        assert host in ("127.0.0.1", "::1", "localhost", None), f"a test tried to reach {host}"
+        return resolve(host, *args, **kwargs)
+
+    monkeypatch.setattr(socket, "getaddrinfo", guarded)
