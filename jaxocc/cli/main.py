@@ -1,0 +1,82 @@
+"""The `jaxocc` command. Heavy imports wait until a command needs them."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxocc import __version__
+from jaxocc.errors import InputError, JaxoccWarning, SamplingError
+
+FAILED, BAD_INPUT, OUT_OF_TIME = 1, 2, 3
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+Out = Annotated[Path, typer.Option(help="The folder for the results.", metavar="DIR")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results already in that folder.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"jaxocc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def main(
+    version: Annotated[bool, typer.Option("--version", help="Show the version.", callback=_version)] = False,
+) -> None:
+    """Fit Bayesian occupancy models. New here? Try `jaxocc demo`."""
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    """Show errors without a traceback. jaxocc's warnings are in the printed model and fit already."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxoccWarning)
+            yield
+    except (InputError, SamplingError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
+
+
+def _fit(config: Path, out: Path, overwrite: bool) -> None:
+    from jaxocc.cli.config import read_config
+    from jaxocc.cli.results import claim_folder, write_results
+
+    model, options = read_config(config)
+    claim_folder(out, overwrite)
+    print(model, flush=True)
+    result = model.fit(**{"progress": True} | options)
+    print(result)
+    write_results(result, out)
+    if result._header["run"]["out_of_time"] and not result.converged:
+        raise typer.Exit(OUT_OF_TIME)
+
+
+@app.command()
+def fit(
+    config: Annotated[Path, typer.Argument(help="A TOML file with [data], [model] and [fit].")],
+    out: Out = Path("out"),
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit the model in a config, and write fit.nc, summary.csv and report.html.
+
+    Exits 0 when done, 2 on bad input, and 3 if time ran out before convergence (the results are still written).
+    """
+    with _plain_errors():
+        _fit(config, out, overwrite)
+
+
+@app.command()
+def demo(out: Out = Path("jaxocc-demo")) -> None:
+    """Simulate a small bird community and fit it. Nothing is downloaded."""
+    with _plain_errors():
+        from jaxocc.cli.demo import write_demo
+
+        config = write_demo(out)
+        _fit(config, config.parent, overwrite=False)

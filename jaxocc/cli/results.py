@@ -1,0 +1,52 @@
+"""The folder of results that a command leaves."""
+
+import itertools
+import os
+from pathlib import Path
+
+import pandas as pd
+
+from jaxocc.errors import InputError
+from jaxocc.inference.fit import Fit
+from jaxocc.inference.storage import replacing
+
+_RESULTS = ("fit.nc", "summary.csv", "report.html")
+
+
+def claim_folder(out: Path, overwrite: bool) -> None:
+    """Make sure, before a long fit, that its results can be written and that none will be lost."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {out}: {error.strerror}. Choose another with --out.") from None
+    if not os.access(out, os.W_OK):
+        raise InputError(f"Cannot write in {out}. Choose another folder with --out.")
+    if not overwrite and (present := [name for name in _RESULTS if (out / name).exists()]):
+        raise InputError(f"{out} already holds {present[0]}. Choose another folder with --out, or add --overwrite.")
+
+
+def unused(path: Path) -> Path:
+    """`path`, or else the first of path-2, path-3, ... that holds nothing."""
+    names = (path if number == 1 else path.with_name(f"{path.name}-{number}") for number in itertools.count(1))
+    return next(name for name in names if not name.exists() or (name.is_dir() and not any(name.iterdir())))
+
+
+def _as_text(value: object) -> object:
+    """A leading apostrophe keeps a spreadsheet from running a label as a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    text = {name: frame[name].map(_as_text) for name in frame if not pd.api.types.is_numeric_dtype(frame[name])}
+    with replacing(path) as scratch:
+        frame.assign(**text).rename(columns=_as_text).to_csv(scratch, index=False, float_format="%.8g")
+
+
+def write_results(fit: Fit, out: Path) -> None:
+    fit.save(out / "fit.nc")
+    tables = {"summary.csv": fit.summary().reset_index(), **fit.model._files(fit)}
+    for name, frame in tables.items():
+        write_csv(frame, out / name)
+    report = fit.report(out / "report.html")
+    print(f"Wrote fit.nc, {', '.join(tables)} and report.html in {out}")
+    print(f"Open the report: {report.resolve()}")

@@ -1,0 +1,1 @@
+"""MultiOcc: many species, correlated over space, time and species (Hepler and Erhardt)."""
