@@ -108,19 +108,24 @@ def read_table(
     roles: Collection[str] = (),
     labels: Collection[str] = (),
     columns: Mapping[str, str] | None = None,
+    only: Collection[str] | None = None,
 ) -> Table:
     """Read a DataFrame or a file. The user's frame is never changed.
 
     The column that `columns` names for a role, or else the one that has the role's name in any case, is copied to
-    the role's name. Roles in `labels` are read as text, so that site 007 is not site 7.
+    the role's name. Roles in `labels` are read as text, so that site 007 is not site 7. With `only` (lower-case
+    names), all but those columns and the ones that `columns` names are skipped.
     """
     columns = columns or {}
+    if only is not None:
+        only = {*only, *(name.casefold() for name in columns.values())}
     if isinstance(source, Table):
         return source
     if isinstance(source, pd.DataFrame):
         keyed = [level for level in source.index.names if level is not None and level not in source.columns]
         frame = (source.reset_index(keyed) if keyed else source).reset_index(drop=True)
-        name = f"the {kind} table"
+        wanted = [only is None or str(column).strip().casefold() in only for column in frame.columns]
+        frame, name = frame.loc[:, wanted] if any(wanted) else frame, f"the {kind} table"
     elif isinstance(source, str | PathLike):
         path = Path(source).expanduser()
         if not path.is_file():
@@ -128,7 +133,7 @@ def read_table(
             close = nearest(path.name, beside, 0.7)
             hint = f"Did you mean {close!r}?" if close and close != path.name else "Check the path."
             raise InputError(f"There is no {kind} file at {path}. {hint}")
-        frame, name = read_file(path, {columns.get(role, role).casefold() for role in labels}), path.name
+        frame, name = read_file(path, {columns.get(role, role).casefold() for role in labels}, only), path.name
     else:
         raise InputError(f"`{kind}` should be a DataFrame or a path, not a {type(source).__name__}.")
 
