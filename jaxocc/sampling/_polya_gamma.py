@@ -18,7 +18,7 @@ from jax.extend.random import threefry_2x32
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 KNEE = 2.0
-ROWS = 256  # intervals of `spread`
+ROWS = 384  # intervals of `spread`
 COLUMNS = 704  # intervals of the normal deviate
 REACH = 5.5  # beyond any deviate made from 24 bits
 

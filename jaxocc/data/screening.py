@@ -1,0 +1,129 @@
+"""From a table of records to those that say what, where and when, with a count of each kind left out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from jaxocc.data import dates, grid, taxa
+from jaxocc.data.labels import as_text
+from jaxocc.data.record_columns import RecordTable
+from jaxocc.data.tables import LeftOut, Table, show
+from jaxocc.errors import InputError, counted, listing
+
+_PRESENT = ("present", "presence", "detected", "common", "rare", "irregular", "1", "1.0", "true", "yes")
+_ABSENT = ("absent", "absence", "not detected", "notdetected", "excluded", "0", "0.0", "false", "no")
+_FOUND, _NOT_FOUND, _DOUBTFUL, _UNSAID, _UNKNOWN = range(5)
+_STATUS = {"doubtful": _DOUBTFUL, "": _UNSAID} | dict.fromkeys(_PRESENT, _FOUND) | dict.fromkeys(_ABSENT, _NOT_FOUND)
+
+
+@dataclass
+class Ledger:
+    """The rows still in use, and what the user will be told. A row is counted under its first fault."""
+
+    table: Table
+    keep: np.ndarray
+    left_out: list[LeftOut] = field(default_factory=list)
+    account: list[str] = field(default_factory=list)
+
+    def drop(self, unwanted: np.ndarray, reason: str) -> None:
+        if (rows := np.flatnonzero(self.keep & unwanted)).size:
+            self.left_out.append(
+                LeftOut(rows.size, "record", f"{reason}; first in row {self.table.frame.index[rows[0]]}")
+            )
+            self.keep[rows] = False
+        if not self.keep.any():
+            raise InputError(
+                f"No record in {self.table.name} can be used. Left out {'. '.join(map(str, self.left_out))}. "
+                "Check those rows, and that `columns` names the right columns."
+            )
+
+
+def read_places(
+    records: RecordTable, ledger: Ledger, cell_size: float, crs: str | None
+) -> tuple[np.ndarray, np.ndarray, grid.Grid]:
+    """Each row's x and y in metres, and the grid that they lie on."""
+    table = records.table
+    roles = records.choose("the place", ("longitude", "latitude"), ("x", "y"))
+    names = records.columns[roles[0]], records.columns[roles[1]]
+    x, y = (table.numbers(name) for name in names)
+    ledger.drop(np.isnan(x) | np.isnan(y), "no coordinates")
+    if roles == ("x", "y"):
+        grid.require_metres(table, names, x, y)
+        ledger.account.append(f"Places from {names[0]!r} and {names[1]!r}, in metres{f' on {crs}' if crs else ''}")
+        return x, y, grid.Grid(cell_size, crs)
+    grid.require_degrees(table, names[1], y, -90, 90)
+    grid.require_degrees(table, names[0], x, -180, 360)
+    ledger.drop((x == 0) & (y == 0), "latitude and longitude both 0, which stands for an unknown place")
+    cells = grid.Grid(cell_size, crs or grid.centred_crs(x[ledger.keep], y[ledger.keep]))
+    x, y = cells.metres(x, y)
+    if (lost := np.flatnonzero(ledger.keep & ~(np.abs(x) + np.abs(y) < 1e8))).size:
+        raise InputError(f"{table.where(lost[0])}: this place is off the map {cells.crs}. Correct it, or change `crs`.")
+    ledger.account.append(f"Places from {names[1]!r} and {names[0]!r}, projected with {cells.crs}")
+    return x, y, cells
+
+
+def drop_imprecise(records: RecordTable, ledger: Ledger, most: float) -> None:
+    if name := records.columns.get("uncertainty"):
+        ledger.drop(records.table.numbers(name) > most, f"{name!r} is above `max_uncertainty`, {show(most)} m")
+
+
+def drop_absences(records: RecordTable, ledger: Ledger) -> None:
+    """An absence speaks of one species only, so it is not a list from which others could be missing."""
+    table = records.table
+    status = np.full(len(table.frame), _UNSAID, np.int8)
+    if name := records.columns.get("status"):
+        codes, values = pd.factorize(table.frame[name])
+        read = [_STATUS.get(as_text(value).casefold().replace("_", " "), _UNKNOWN) for value in values]
+        status = np.array([*read, _UNSAID], np.int8)[codes]
+        if (bad := np.flatnonzero(status == _UNKNOWN)).size:
+            raise InputError(
+                f"{table.where(bad[0])}: {name!r} is {show(values[codes[bad[0]]])} ({counted(bad.size, 'such row')}). "
+                "Write present or absent, or leave the cell empty."
+            )
+        ledger.drop(status == _NOT_FOUND, "marked absent")
+        ledger.drop(status == _DOUBTFUL, "marked doubtful")
+    if name := records.columns.get("count"):
+        codes, values = pd.factorize(table.frame[name])
+        zero = pd.to_numeric(pd.Series([as_text(value) for value in values], dtype=object), errors="coerce") == 0
+        ledger.drop(np.append(zero, False)[codes] & (status == _UNSAID), f"{name!r} is 0, so the species was absent")
+
+
+def read_species(records: RecordTable, ledger: Ledger) -> taxa.Taxa:
+    frame, columns = records.table.frame, records.columns
+    (role,) = records.choose("the species", ("species",), ("scientific_name",), ("common_name",))
+    scientific = role == "scientific_name" or (role == "species" and taxa.looks_scientific(frame[columns[role]]))
+    if role == "species" and not scientific and role not in records.mapped and "scientific_name" in columns:
+        role, scientific = "scientific_name", True
+    names = frame[columns[role]]
+    found = taxa.read_taxa(names, scientific)
+    higher = found.codes == taxa.NOT_A_SPECIES
+    if "rank" in columns:
+        higher |= taxa.above_species(frame[columns["rank"]])
+    examples = sorted(names[higher & ledger.keep].dropna().astype(str).value_counts().items(), key=lambda n: (-n[1], n))
+    shown = f" ({listing((name for name, _ in examples), 4)})" if examples else ""
+    ledger.drop(higher, f"not identified to species{shown}")
+    ledger.drop(found.codes == taxa.UNNAMED, "no species name")
+    kind = "scientific names" if scientific else "common names or codes"
+    ledger.account += [f"Species from {columns[role]!r}, read as {kind}", *found.notes]
+    return found
+
+
+def read_days(
+    records: RecordTable, ledger: Ledger, order: dates.DateOrder | None, months: Sequence[int] | None
+) -> np.ndarray:
+    table = records.table
+    names = [records.columns[role] for role in records.choose("the date", ("date",), ("year", "month", "day"))]
+    days, notes = dates.read_dates(table, names[0], order) if len(names) == 1 else dates.join_dates(table, *names)
+    if end := records.columns.get("end_date"):
+        last = dates.read_dates(table, end, order).days
+        days = np.where((last == dates.EMPTY) | (last == days), days, dates.VAGUE)
+    ledger.account += [f"Dates from {listing(map(repr, names))}", *notes]
+    ledger.drop(days == dates.EMPTY, "no date")
+    ledger.drop(days == dates.VAGUE, "dated to a month, a year or a range, not to one day")
+    if months is not None:
+        outside = np.zeros_like(ledger.keep)
+        outside[ledger.keep] = ~np.isin(dates.calendar(days[ledger.keep])[1], months)
+        ledger.drop(outside, f"outside `months` ({listing(sorted(set(months)), 12)})")
+    return days
