@@ -1,18 +1,25 @@
 """Public data sets, downloaded on first use. With JAXOCC_DATA set to a folder, their originals are read from there."""
 
-from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
-from jaxocc.datasets._swiss_tits import swiss_tits
 from jaxocc.errors import check_names
 
-_DATASETS: dict[str, Callable[[], Any]] = {
-    "swiss_tits": swiss_tits,
-}
-__all__ = ["load", *_DATASETS]
+_NAMES = ("hubbard_brook", "niwot_tundra", "swedish_dragonflies", "swiss_tits")
+__all__ = ["load", *_NAMES]
 
 
 def load(name: str) -> Any:
     """The data set with this name, as a config's `dataset` gives it."""
-    check_names([name], _DATASETS, "data set")
-    return _DATASETS[name]()
+    check_names([name], _NAMES, "data set")
+    return __getattr__(name)()
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NAMES:
+        raise AttributeError(f"module 'jaxocc.datasets' has no attribute {name!r}")
+    return getattr(import_module(f"jaxocc.datasets._{name}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
