@@ -1,0 +1,70 @@
+"""What is read off a MultiOcc fit."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from jaxocc.errors import checked
+from jaxocc.inference.fit import Probability
+
+if TYPE_CHECKING:
+    from jaxocc.inference.fit import Fit
+
+_BLOCK = 2**22  # values held at once
+
+
+@checked
+def occupancy(fit: Any, prob: Probability = 0.95) -> pd.DataFrame:
+    """The probability of occupancy (psi) for each site, season and species, surveyed or not.
+
+    Columns: site, season, species, x and y if known, mean, sd, the central interval's lower and upper, and `detected`:
+    1 if any visit found the species, 0 if none did, and missing if nobody looked.
+    """
+    model, chosen = fit.model, fit.model._selection
+    known = fit.__dict__.setdefault("_occupancy", {})
+    if prob not in known:
+        known[prob] = _summaries(fit, prob)
+    unit = np.repeat(np.arange(len(chosen.unit_site)), len(model._species))
+    site = chosen.unit_site[unit]
+    return pd.DataFrame(
+        {
+            "site": chosen.sites[site],
+            "season": chosen.seasons[chosen.unit_season[unit]],
+            "species": np.tile(model._species, len(chosen.unit_site)),
+            **({} if model._xy is None else dict(zip("xy", model._xy[site].T, strict=True))),
+            **dict(zip(("mean", "sd", "lower", "upper"), known[prob].reshape(4, -1), strict=True)),
+            "detected": pd.arrays.IntegerArray(model._detected.ravel().astype(np.int8), ~model._tried.ravel()),
+        }
+    )
+
+
+def _summaries(fit: Any, prob: float) -> np.ndarray:
+    """(statistic, unit, species), a block of units at a time."""
+    model = fit.model
+    fixed, basis = (fit.posterior[name].to_numpy() for name in ("occupancy_coef", "basis_coef"))
+    count = fixed.shape[0] * fixed.shape[1]
+    columns = np.hstack([model._occupancy.matrix, model._basis])
+    ranks = np.array([1 - prob, 1 + prob]) / 2 * (count - 1)
+    below, above = np.floor(ranks).astype(int), np.ceil(ranks).astype(int)
+    result = np.empty((4, len(columns), len(model._species)))
+    for number, season in enumerate(model._seasons):
+        for species in range(len(model._species)):
+            draws = np.concatenate([fixed[:, :, species], basis[:, :, number, species]], axis=-1).reshape(count, -1)
+            for units in np.array_split(season.units, 1 + len(season.units) * count // _BLOCK):
+                psi = np.sort(ndtr(columns[units] @ draws.T), axis=1)  # sorting is quicker than np.quantile
+                bounds = psi[:, below] + (ranks - below) * (psi[:, above] - psi[:, below])
+                result[:, units, species] = [psi.mean(axis=1), psi.std(axis=1), *bounds.T]
+    return result
+
+
+def cautions(fit: "Fit") -> list[str]:
+    diverging = fit._groups.get("sample_stats", {}).get("diverging")
+    if diverging is None or diverging.mean() <= 0.01:
+        return []
+    return [
+        f"{float(diverging.mean()):.0%} of the moves diverged, so the tails of the posterior may be poorly explored. "
+        "A scarce species or a covariate that separates presence from absence is the usual cause. Try firmer priors "
+        "or a longer `warmup`, and compare with `accelerate=False`."
+    ]

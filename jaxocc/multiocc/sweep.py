@@ -1,0 +1,191 @@
+"""The paper's Gibbs sweep, with Albert and Chib's latent normals. The fast sweep shares its last two blocks."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import jax.random as jr
+from jax import Array, lax
+from jax.scipy.special import ndtri
+from jaxtyping import Bool, Float
+
+from jaxocc.inference.sampler import Sampler, Values
+from jaxocc.multiocc import density
+from jaxocc.multiocc.arrays import Data, Params, Terms
+from jaxocc.sampling.gaussian import draw_inverse_wishart, draw_normal, draw_tridiagonal
+from jaxocc.sampling.hmc import accept, normal_like
+from jaxocc.sampling.probit import draw_between, draw_latent
+
+
+class State(NamedTuple):
+    params: Params
+    occupied: Bool[Array, "species unit"] | None = None  # z; the fast sweep sums it out
+    latent: Float[Array, "species unit"] | None = None  # the normal whose sign is z
+    tuning: Any = None  # the fast sweep's
+
+
+def start_params(key: Array, data: Data, start: Values) -> Params:
+    """Intercepts near the naive rates, and everything scattered by far more than a posterior sd."""
+    species, (seasons, size, _) = len(data.detected), data.precision.shape
+    seen = sum((visits.sign > 0).sum(axis=(1, 2)) for visits in data.visits)
+    tried = sum(
+        ((visits.sign != 0) & density.to_visits(data.detected, visits)).sum(axis=(1, 2)) for visits in data.visits
+    )
+    rates = (data.detected.sum(axis=1) + 1.0) / (data.surveyed.sum() + 2.0), (seen + 1.0) / (tried + 2.0)
+    shapes = [data.occupancy.used.shape, data.detection.used.shape, (seasons, species, size), (species,), (species,)]
+    noise = Params(*normal_like(key, [jnp.zeros(shape) for shape in shapes]))
+
+    def coefficients(name: str, noise: Array, rate: Array, terms: Terms) -> Array:
+        if name in start:
+            return jnp.linalg.solve(terms.to_user, (start[name] * terms.used).T).T * terms.used
+        spread = 0.5 * noise / noise.shape[1] ** 0.5
+        return spread.at[:, 0].add(jnp.clip(ndtri(rate), -2, 1)) * terms.used
+
+    low, high = density.corr_range(data.corr_prior)
+    return Params(
+        coefficients("occupancy_coef", noise.occupancy, rates[0], data.occupancy),
+        coefficients("detection_coef", noise.detection, rates[1], data.detection),
+        start.get("basis_coef", noise.basis),
+        start.get("species_cov", jnp.diag(jnp.exp(noise.cov))),
+        start.get("season_corr", low + (high - low) / (1 + jnp.exp(-noise.corr))),
+    )
+
+
+def init(key: Array, data: Data, start: Values) -> State:
+    return State(start_params(key, data, start), data.detected, jnp.zeros(data.detected.shape, data.columns.dtype))
+
+
+def record(state: State, data: Data) -> Values:
+    params, sd = state.params, jnp.sqrt(jnp.diag(state.params.cov))
+    return {
+        "occupancy_coef": (params.occupancy * data.occupancy.used) @ data.occupancy.to_user.T,
+        "detection_coef": (params.detection * data.detection.used) @ data.detection.to_user.T,
+        "species_cov": params.cov,
+        "species_corr": jnp.where(jnp.eye(len(sd), dtype=bool), 1, params.cov / jnp.outer(sd, sd)),
+        "season_corr": params.corr,
+        "basis_coef": params.basis.astype(jnp.float32),
+    }
+
+
+def _with(state: State, **changes: Array) -> State:
+    return state._replace(params=state.params._replace(**changes))
+
+
+def draw_occupied(key: Array, state: State, data: Data) -> State:
+    """z, with every latent normal summed out. Each is drawn afresh before it is next used."""
+    params = state.params
+    probit = density.occupancy_probit(params.occupancy, params.basis, data)
+    present = density.mixture(probit, density.log_if_present(params.detection, data), data.detected)[2]
+    return state._replace(occupied=data.detected | (jr.uniform(key, present.shape, present.dtype) < present))
+
+
+def _draw_regression(key: Array, current: Array, gram: Array, shift: Array, terms: Terms) -> Array:
+    """Coefficients given X'X and X'latent. Exact under a normal or flat prior; otherwise a Metropolis proposal."""
+    family, used = terms.prior.family, terms.used
+    loc, scale = (0.0, jnp.inf) if family == "Flat" else terms.prior.params[-2:]
+    weight = used / (scale if family in ("Normal", "Flat") else 3 * scale) ** 2
+    precision = gram + jnp.einsum("ji,sj,jk->sik", terms.to_prior, weight, terms.to_prior)
+    precision = jnp.where(used[:, :, None] & used[:, None, :], precision, jnp.eye(used.shape[1]))
+    draw_key, coin_key = jr.split(key)
+    proposal = draw_normal(draw_key, precision, (shift + (weight * loc) @ terms.to_prior) * used)
+    if family in ("Normal", "Flat"):
+        return proposal
+
+    def surplus(coefficients: Array) -> Array:
+        stated = (coefficients * used) @ terms.to_prior.T
+        return (used * terms.prior.log_prob(stated) + weight * (stated - loc) ** 2 / 2).sum(axis=1)
+
+    return jnp.where(accept(coin_key, surplus(proposal) - surplus(current))[:, None], proposal, current)
+
+
+def draw_detection_coef(key: Array, state: State, data: Data) -> State:
+    """The visits' latent normals, where the species is present, and then beta."""
+    assert state.occupied is not None
+    *latent_keys, key = jr.split(key, len(data.visits) + 1)
+    gram = shift = jnp.zeros(())
+    for latent_key, visits in zip(latent_keys, data.visits, strict=True):
+        sign = visits.sign * density.to_visits(state.occupied, visits)
+        latent = draw_latent(latent_key, density.detection_probit(state.params.detection, visits, data), sign)
+        gram += jnp.tensordot(jnp.abs(sign), visits.design[:, None] * visits.design, ((1, 2), (2, 3)))
+        shift += jnp.tensordot(latent, visits.design, ((1, 2), (1, 2)))
+    return _with(state, detection=_draw_regression(key, state.params.detection, gram, shift, data.detection))
+
+
+def draw_occupancy_latent(key: Array, state: State, data: Data) -> State:
+    assert state.occupied is not None
+    probit = density.occupancy_probit(state.params.occupancy, state.params.basis, data)
+    sign = (jnp.where(state.occupied, 1, -1) * data.surveyed).astype(probit.dtype)
+    return state._replace(latent=draw_latent(key, probit, sign))
+
+
+def _project(state: State, occupancy: Array, basis: Array, columns: Array, data: Data) -> Array:
+    """Each season's `columns` times what these coefficients leave of the latent normals."""
+    residual = state.latent - density.occupancy_probit(occupancy, basis, data)
+    return jnp.einsum("stn,tcn->tsc", residual.reshape(len(residual), len(columns), -1), columns).astype(float)
+
+
+def draw_occupancy_coef(key: Array, state: State, data: Data) -> State:
+    params = state.params
+    design = data.columns[:, : params.occupancy.shape[1]]
+    shift = _project(state, jnp.zeros_like(params.occupancy), params.basis, design, data).sum(axis=0)
+    gram = (design @ design.mT).sum(axis=0, dtype=float)
+    return _with(state, occupancy=_draw_regression(key, params.occupancy, gram, shift, data.occupancy))
+
+
+def draw_basis_coef(key: Array, state: State, data: Data) -> State:
+    """gamma, a species at a time and all its seasons at once."""
+    params = state.params
+    vectors = data.columns[:, params.occupancy.shape[1] :]
+    shift = _project(state, params.occupancy, jnp.zeros_like(params.basis), vectors, data)
+    gram, inverse = (vectors @ vectors.mT).astype(float), jnp.linalg.inv(params.cov)
+    following = jnp.concatenate([data.precision[1:], jnp.zeros_like(data.precision[:1])])
+
+    def one_species(species: Array, basis: Array) -> Array:
+        rho, weights = params.corr[species], inverse[species]
+        others = jnp.einsum("s,tsk->tk", weights.at[species].set(0), density.innovations(basis, params.corr))
+        pull = jnp.einsum("tjk,tk->tj", data.precision, others)
+        pull = pull.at[:-1].add(-rho * pull[1:])
+        diagonal = gram + weights[species] * (data.precision + rho**2 * following)
+        below = -weights[species] * rho * following
+        drawn = draw_tridiagonal(jr.fold_in(key, species), diagonal, below, shift[:, species] - pull)
+        return basis.at[:, species].set(drawn)
+
+    return _with(state, basis=lax.fori_loop(0, len(inverse), one_species, params.basis))
+
+
+def draw_species_cov(key: Array, state: State, data: Data) -> State:
+    params = state.params
+    return _with(state, cov=draw_inverse_wishart(key, *density.cov_conditional(params.basis, params.corr, data)))
+
+
+def draw_season_corr(key: Array, state: State, data: Data) -> State:
+    """rho, a species at a time, from its truncated normal. A prior that is not uniform makes that a proposal."""
+    params = state.params
+    inverse, before = jnp.linalg.inv(params.cov), density.lagged(params.basis)
+    precision = inverse * density.cross(before, before, data)
+    shift = (inverse * density.cross(before, params.basis, data)).sum(axis=1)
+    low, high = (jnp.broadcast_to(end, shift.shape) for end in density.corr_range(data.corr_prior))
+
+    def one_species(species: Array, corr: Array) -> Array:
+        draw_key, coin_key = jr.split(jr.fold_in(key, species))
+        own = jnp.maximum(precision[species, species], 1e-12)  # one season says nothing about rho
+        mean = (shift[species] - precision[species] @ corr.at[species].set(0)) / own
+        proposal = corr.at[species].set(draw_between(draw_key, mean, own**-0.5, low[species], high[species]))
+        log_ratio = (data.corr_prior.log_prob(proposal) - data.corr_prior.log_prob(corr))[species]
+        return jnp.where(accept(coin_key, log_ratio), proposal, corr)
+
+    return _with(state, corr=lax.fori_loop(0, len(shift), one_species, params.corr))
+
+
+PLAIN = Sampler(
+    init,
+    (
+        draw_occupied,
+        draw_detection_coef,
+        draw_occupancy_latent,
+        draw_occupancy_coef,
+        draw_basis_coef,
+        draw_species_cov,
+        draw_season_corr,
+    ),
+    record,
+)

@@ -1,0 +1,64 @@
+"""One side of MultiOcc, occupancy or detection: a formula for each species, over one shared set of columns."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from jaxocc.data.formula import INTERCEPT, Formula, Scaling
+from jaxocc.data.tables import Table
+from jaxocc.errors import InputError, check_names, listing
+from jaxocc.inference.priors import Prior
+from jaxocc.multiocc.arrays import Terms
+
+DEFAULT_PRIOR = Prior.of("Normal", 0, 2.5)
+
+
+class Side:
+    """Formulas first, since they say which rows can be used; then `build`, on those rows."""
+
+    def __init__(self, role: str, given: str | Mapping[str, str], species: Sequence[str]) -> None:
+        texts = dict.fromkeys(species, given) if isinstance(given, str) else given
+        check_names(texts, species, f"species in `{role}`:")
+        if lacking := [name for name in species if name not in texts]:
+            raise InputError(
+                f"`{role}` has no formula for {listing(lacking)}. Give one for every species, if only '1'."
+            )
+        self.role, self.species = role, species
+        self.texts = [texts[name] for name in species]
+        self.formulas = {text: Formula(text, role) for text in dict.fromkeys(self.texts)}
+        self.variables = list(dict.fromkeys(name for each in self.formulas.values() for name in each.variables))
+        for formula in self.formulas.values():
+            if formula.groups:
+                raise InputError(
+                    f"MultiOcc has no random intercepts, so the {role} formula cannot hold (1 | {formula.groups[0]}). "
+                    f"Write C({formula.groups[0]}) for a fixed effect of each level."
+                )
+
+    def build(self, table: Table, informative: np.ndarray) -> None:
+        """`informative` is (rows, species): where a species has a result."""
+        self.designs = {text: formula.design(table) for text, formula in self.formulas.items()}
+        columns = {
+            term: design.matrix[:, place] for design in self.designs.values() for place, term in enumerate(design.terms)
+        }
+        self.terms = sorted(columns, key=lambda term: term != INTERCEPT)
+        self.matrix = np.column_stack([columns[term] for term in self.terms])
+        self.used = np.array([[term in self.designs[text].terms for term in self.terms] for text in self.texts])
+        anywhere = informative.any(axis=1)
+        for design in self.designs.values():
+            design.require_independent(anywhere, "" if anywhere.all() else " among the surveyed site-seasons")
+        for name, text, rows in zip(self.species, self.texts, informative.T, strict=True):
+            if rows.sum() < anywhere.sum():
+                self.designs[text].require_independent(rows, f" where {name} has results")
+        self.scaling = Scaling.of(self.matrix[anywhere], self.terms[0] == INTERCEPT and self.used[:, 0].all())
+
+    def arrays(self, prior: Prior | None) -> Terms:
+        if prior is not None:
+            prior.require_shape(f"{self.role}_coef", self.used.shape, f"species by ({listing(self.terms)})")
+        to_user = self.scaling.to_user
+        to_prior = to_user if prior else np.eye(len(to_user))
+        return Terms(self.used, to_user, to_prior, prior or DEFAULT_PRIOR)  # type: ignore[arg-type]
+
+    def describe(self) -> str:
+        if len(self.formulas) == 1:
+            return self.formulas[self.texts[0]].text
+        return "; ".join(f"{name}: {text}" for name, text in zip(self.species, self.texts, strict=True))
