@@ -32,6 +32,7 @@ _OFFSET_IN_RANGE = r"(:\d\d(?:\.\d+)?)[+-]\d\d(?::?\d\d)?/"
 _FILLER = re.compile(
     r"\b(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\b|(?<=\d)(?:st|nd|rd|th)\b|\bof\b"
 )
+_ZONE = re.compile(r"(?<=\d{4}-\d\d-\d\d)(?:z|[+-]\d\d:\d\d)$")
 _BETWEEN = re.compile(r"\s+(?:to|-|/)\s+|\s*(?:--|[\u2013\u2014])\s*")
 
 
@@ -46,7 +47,7 @@ def read_dates(table: Table, column: str, order: DateOrder | None = None) -> Dat
     if pd.api.types.is_datetime64_any_dtype(values):
         values = values.dt.tz_localize(None).dt.normalize()
     codes, distinct = pd.factorize(values)
-    texts = pd.Series([as_text(value) for value in distinct.to_numpy(object)] + [""], dtype=str)
+    texts = pd.Series([" ".join(as_text(value).split()) for value in distinct.to_numpy(object)] + [""], dtype=str)
     texts = texts.str.replace(_OFFSET_IN_RANGE, r"\1/", regex=True).str.replace(_TIME, " ", regex=True)
     merged, untimed = pd.factorize(texts)
     codes, spellings = merged[codes], [text.strip().casefold() for text in untimed]
@@ -117,7 +118,7 @@ def _read(text: str, order: DateOrder) -> int:
     """A date or a range, in lower case and without times."""
     if text in _BLANKS:
         return EMPTY
-    text = _FILLER.sub("", text).strip(" ,/-")
+    text = _FILLER.sub("", _ZONE.sub("", text)).strip(" ,/-")
     if (day := _single(text, order)) != _BAD:
         return day
     for ends in (_BETWEEN.split(text), text.split("/"), text.split("-")):
@@ -152,8 +153,8 @@ def _single(text: str, order: DateOrder) -> int:
         return VAGUE if months or (values[-1] in _YEARS and all(value <= 12 for value in values[:-1])) else _BAD
     year_first = len(numbers[0]) == 4 or (order == "ymd" and len(numbers[-1]) != 4)
     year, *rest = numbers if year_first else [numbers[-1], *numbers[:-1]]
-    if months:
-        return _day(year, months[0], int(rest[0]))
+    if months:  # "14-16 July" has no year
+        return _day(year, months[0], int(rest[0])) if len(year) == 4 or fields[1] in _MONTHS else _BAD
     if not year_first and order == "ymd":
         return _BAD
     month, day = rest if year_first or order == "mdy" else rest[::-1]

@@ -74,7 +74,7 @@ def centred_crs(longitude: np.ndarray, latitude: np.ndarray) -> str:
     """Lambert's azimuthal equal-area map about the records' middle, in whole degrees so that it seldom moves."""
     counts = np.bincount(np.rint(longitude).astype(np.int64) % 360, minlength=360)
     east = np.angle(counts @ np.exp(1j * np.radians(np.arange(360))), deg=True)  # right across the date line too
-    return f"+proj=laea +lat_0={round(np.median(latitude))} +lon_0={round(east)} +datum=WGS84 +units=m"
+    return f"+proj=laea +lat_0={round(np.median(latitude))} +lon_0={round(float(east))} +datum=WGS84 +units=m"
 
 
 def require_degrees(table: Table, column: str, values: np.ndarray, low: float, high: float) -> None:

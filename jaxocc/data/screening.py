@@ -99,6 +99,11 @@ def read_species(records: RecordTable, ledger: Ledger) -> taxa.Taxa:
     names = frame[columns[role]]
     found = taxa.read_taxa(names, scientific)
     higher = found.codes == taxa.NOT_A_SPECIES
+    if scientific and higher.any() and not found.species:
+        raise InputError(
+            f"No name in {columns[role]!r} is a genus and a species. If they are common names or codes, say so with "
+            f'columns={{"common_name": "{columns[role]}"}}.'
+        )
     if "rank" in columns:
         higher |= taxa.above_species(frame[columns["rank"]])
     examples = sorted(names[higher & ledger.keep].dropna().astype(str).value_counts().items(), key=lambda n: (-n[1], n))

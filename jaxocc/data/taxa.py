@@ -13,7 +13,7 @@ UNNAMED, NOT_A_SPECIES = -1, -2
 
 _BINOMIAL = re.compile(r"([A-Z][a-zë]+) (?:\([A-Z][a-z]+\) )?([a-z][a-zë-]+)(?= |$)")
 _PARTICLES = {"de", "van", "von", "der", "den", "du", "da", "la", "le", "et", "ex", "in"}  # of authors' names
-_HIGHER = re.compile(r"[A-Z][a-zë]+(?: [a-z]+\..*| [A-Z(a-z].*(?:\d{4}|[.)]))?")
+_HIGHER = re.compile(r"[A-Za-zë]+(?: [a-z]+\..*| .*(?:\d{4}|[.)]))?")
 _UNSURE = re.compile(
     r"(?i) (?:sp|spp|spec|indet|cf|aff)\b\.?(?: |$)| [x\u00d7] \w\w|\w ?/ ?\w|\?|^unidentified|^unknown"
 )
@@ -29,11 +29,12 @@ class Taxa(NamedTuple):
 
 def looks_scientific(values: pd.Series) -> bool:
     """Whether the names are Latin binomials. "Meadow brown" has their shape, but not their endings."""
-    names = [name for value in values.dropna().unique() if " " in (name := _tidy(value))]
+    distinct = {_binomial(name) or "" for value in values.dropna().unique() if not _UNSURE.search(name := _tidy(value))}
+    names = [name for name in distinct if " " in name]
     epithets = [match[2] for name in names if (match := _BINOMIAL.match(name))]
-    latin = sum(epithet.endswith(("a", "us", "um", "is", "i", "ae", "ans", "ens")) for epithet in epithets)
+    latin = sum(epithet.endswith(("a", "us", "um", "is", "i", "ae", "ans", "ens", "es")) for epithet in epithets)
     only_latin = sum(epithet.endswith(("us", "um", "is", "ae")) for epithet in epithets)
-    return latin > len(names) / 2 and only_latin >= len(names) / 10 and len(names) >= values.nunique() / 3
+    return latin > len(names) / 2 and only_latin >= len(names) / 10 and len(names) >= values.nunique() / 4
 
 
 def read_taxa(values: pd.Series, scientific: bool) -> Taxa:
@@ -53,6 +54,12 @@ def read_taxa(values: pd.Series, scientific: bool) -> Taxa:
     changed = sorted({(old, species[new]) for old, new in zip(written, lookup, strict=True) if new >= 0})
     changes = [f"{old!r} as {new!r}" for old, new in changed if old != new]
     notes = [f"Read {counted(len(changes), 'name')} in another form: {listing(changes, 3)}."] if changes else []
+    longer = [name for name in species if (match := _BINOMIAL.match(name)) and match[0] != name and match[0] in species]
+    if longer and not scientific:
+        notes.append(
+            f"Each of these counts as a species of its own: {listing(longer, 3)}. If they are scientific names, "
+            f'say so with columns={{"scientific_name": "{values.name}"}}.'
+        )
     return Taxa(np.array([*lookup, UNNAMED], np.int32)[codes], species, notes)
 
 

@@ -22,15 +22,16 @@ def _floats(values: object) -> np.ndarray:
 def hubbard_brook() -> Surveys:
     """Twelve birds at 373 points in New Hampshire, 2010-18, with up to three counts a year.
 
-    Species go by their four-letter codes, such as `REVI` for the red-eyed vireo. The covariates are raw: `day` of
-    the year, `tod` (minutes after midnight) and `elev` (metres). Coordinates are in metres.
+    Points are numbered from 1 in the source's order. Species go by their four-letter codes, such as `REVI` for the
+    red-eyed vireo. The covariates are raw: `day` of the year, `tod` (minutes after midnight) and `elev` (metres).
+    Coordinates are in metres.
 
     Collected by Rodenhouse and Sillett, and published in the R package spOccupancy, under the GPL (version 3 or
     later).
     """
     raw = ORIGINAL.read_r()["hbefTrends"]
     results = raw["y"].astype(float).rename(dim_0="species", dim_1="site", dim_2="season", dim_3="survey")
-    counts = results.to_dataset("species")
+    counts = results.to_dataset("species").assign_coords(site=np.arange(results.sizes["site"]) + 1)
     for name in ("day", "tod"):
         counts[name] = (("site", "season", "survey"), _floats(raw["det.covs"][name]))
     x, y = _floats(raw["coords"]).T
