@@ -47,8 +47,9 @@ class RecordTable:
                 return roles
         wanted = ", or ".join(" and ".join(f"`{ROLES[role][0]}`" for role in roles) for roles in named or choices)
         example = ", ".join(f'"{role}": "its name"' for role in (named or choices)[0])
+        header = "" if self.columns else f" Its header was read as: {listing(map(repr, self.table.frame.columns))}."
         raise InputError(
-            f"{self.table.name} has no column for {what}. It needs {wanted}. "
+            f"{self.table.name} has no column for {what}. It needs {wanted}.{header} "
             f"Rename yours, or map it with columns={{{example}}}."
         )
 

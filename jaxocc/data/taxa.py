@@ -1,6 +1,8 @@
 """Recorded names as species: one spelling for each, and none for a record that names no single species."""
 
+import html
 import re
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ _HIGHER = re.compile(r"[A-Za-zë]+(?: [a-z]+\..*| .*(?:\d{4}|[.)]))?")
 _UNSURE = re.compile(
     r"(?i) (?:sp|spp|spec|indet|cf|aff)\b\.?(?: |$)| [x\u00d7] \w\w|\w ?/ ?\w|\?|^unidentified|^unknown"
 )
+_MARKUP = re.compile(r"</?(?:i|b|em|strong)>|[*\x00-\x08\xad\u200b-\u200f\ufeff]")
 _AGGREGATE = re.compile(r" (?:agg\.?|s\. ?l\.|s\. ?lat\.|sensu lato|complex|group)$")
 _HIGHER_RANK = re.compile(r"(?:genus|section|tribe|family|order|class|phylum|division|kingdom|domain)$")
 
@@ -60,6 +63,8 @@ def read_taxa(values: pd.Series, scientific: bool) -> Taxa:
             f"Each of these counts as a species of its own: {listing(longer, 3)}. If they are scientific names, "
             f'say so with columns={{"scientific_name": "{values.name}"}}.'
         )
+    if scientific and (odd := [repr(name) for name in species if not _BINOMIAL.match(name)]):
+        notes.append(f"Counted as species, although not written as a genus and a species: {listing(odd, 3)}.")
     return Taxa(np.array([*lookup, UNNAMED], np.int32)[codes], species, notes)
 
 
@@ -70,7 +75,8 @@ def above_species(ranks: pd.Series) -> np.ndarray:
 
 
 def _tidy(value: object) -> str:
-    return " ".join(as_text(value).split())
+    """Without the italics and invisible characters that would make one species two."""
+    return " ".join(_MARKUP.sub("", unicodedata.normalize("NFKC", html.unescape(as_text(value)))).split())
 
 
 def _binomial(name: str) -> str | None:

@@ -112,6 +112,7 @@ def test_every_record_left_out_is_counted_once_and_shown():
 @pytest.mark.parametrize("column", ["scientificName", "species"])
 def test_scientific_names_are_brought_to_species(column):
     same = ["Aeshna grandis (Linnaeus, 1758)", "aeshna  grandis ", "Aeshna grandis linnaei", "Aeshna (Aeshna) grandis"]
+    same += ["<i>Aeshna grandis</i>&nbsp;", "*Aeshna grandis*", "Aeshna\xa0grandis\u200b"]
     higher = ["Aeshna", "Odonata", "Aeshna sp.", "Aeshna Fabricius, 1775", "Lestes dryas/sponsa", "Lestes cf. dryas"]
     higher += ["Lestes de Selys, 1840", "Lestes dryas x sponsa", "ODONATA"]
     records = darwin_core([*NAMES * 2, *same, *higher, "Lestes virens agg."])
@@ -143,6 +144,10 @@ def test_a_subspecies_among_names_not_known_to_be_scientific_is_pointed_out():
     assert 'columns={"scientific_name": "species"}' in repr(Surveys.from_records(records))
     declared = Surveys.from_records(records, columns={"scientific_name": "species"})
     assert declared._possible_species() == ["Aglais io", "Papilio machaon"]
+
+
+def test_other_text_among_scientific_names_is_pointed_out():
+    assert "a genus and a species: 'Blue Hawker'." in repr(Surveys.from_records(darwin_core([*NAMES, "Blue Hawker"])))
 
 
 def test_a_downloads_accepted_species_wins_over_the_name_given_but_bare_epithets_do_not():
@@ -242,6 +247,7 @@ def test_an_unknown_species_gets_the_nearest_name():
         (darwin_core(), {"columns": {"latitud": "N"}}, "Did you mean 'latitude'"),
         (darwin_core(), {"columns": {"date": "when"}}, "maps 'date' to 'when'"),
         (darwin_core(), {"covariates": ["wind"]}, "`covariates` names 'wind'"),
+        (pd.DataFrame({"Art": ["a"], "Ort": ["b"]}), {}, "header was read as: 'Art', 'Ort'"),
         (darwin_core(day=1), {"covariates": ["day"]}, "its own 'day'"),
         (darwin_core().drop(columns="eventDate"), {}, 'no column for the date.*columns={"date"'),
         (darwin_core(occurrenceStatus="perhaps"), {}, "row 0: 'occurrenceStatus' is 'perhaps'"),
