@@ -1,25 +1,177 @@
 """The one reader behind every table that comes as a file."""
 
-from collections.abc import Collection
+import csv
+import re
+from array import array
+from collections.abc import Collection, Iterator
+from itertools import islice
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from jaxocc.errors import InputError
+from jaxocc.data.cells import Column, Interpreter
+from jaxocc.data.decoding import apparent_encoding, code_page, open_text
+from jaxocc.data.labels import tidy
+from jaxocc.data.layout import SAMPLE_LINES, Layout, find_layout
+from jaxocc.errors import InputError, counted, warn
+
+ROW_NAMES = "row_names"
+_BATCH_CELLS = 200_000
+
+
+class _BadQuote(InputError):
+    """A quotation mark that does not enclose a cell."""
 
 
 def read_file(path: Path, labels: Collection[str], only: Collection[str] | None = None) -> pd.DataFrame:
-    """Read a table, indexed by the line each row stands on. Columns named in `labels` (lower case) stay text."""
+    """Read a table, indexed by the line each row starts on.
+
+    Columns named in `labels` stay text. If any column is named in `only`, the others are skipped. Both are lower case.
+    """
+    encoding = apparent_encoding(path)
     try:
-        header = pd.read_csv(path, nrows=0).columns
-        wanted = [name for name in header if only is None or name.strip().casefold() in only] or list(header)
-        text = {name: "category" for name in wanted if name.strip().casefold() in labels}
-        frame = pd.read_csv(path, dtype=text, usecols=wanted, skip_blank_lines=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path}: {error}") from None
-    for name in text:
-        cells = np.array([*frame[name].cat.categories, None], object)
-        frame[name] = pd.Series(cells[frame[name].cat.codes], dtype=object)
-    frame.index += 2
-    return frame.dropna(how="all")
+        return _read(path, encoding, labels, only)
+    except UnicodeError:
+        encoding = code_page(path, encoding)
+    try:
+        return _read(path, encoding, labels, only)
+    except UnicodeError:
+        raise InputError(f"{path.name} is in neither UTF-8 nor {encoding} throughout. Save it as UTF-8.") from None
+
+
+def _read(path: Path, encoding: str, labels: Collection[str], only: Collection[str] | None) -> pd.DataFrame:
+    with open_text(path, encoding) as text:
+        layout = find_layout(list(islice((line for line in text), SAMPLE_LINES)))
+    if layout is None:
+        raise InputError(f"{path.name} is empty. Check that it is the right file, or save it again.")
+    names = layout.names
+    if only is None or not any(name.casefold() in only for name in names):
+        only = {name.casefold() for name in names}
+    wanted = [place for place, name in enumerate(names) if not name or name.casefold() in only]
+    _require_header(path.name, layout, wanted)
+    try:
+        lines, columns = _gather(path, encoding, layout, wanted, quotes=True)
+    except _BadQuote as error:
+        if layout.separator != "\t" or layout.quoted:
+            raise
+        try:  # tab-separated exports, such as GBIF's, treat a quotation mark as any other character
+            lines, columns = _gather(path, encoding, layout, wanted, quotes=False)
+        except InputError:
+            raise error from None
+    if not len(lines):
+        raise InputError(f"{path.name} has no rows below its header. Check that it is the right file.")
+
+    named = _named(path.name, layout, lines, columns)
+    measured = [column for name, column in named.items() if name.casefold() not in labels]
+    read = Interpreter(path.name, lines, layout.separator, measured)
+    data = {
+        name: (read.labels if name.casefold() in labels else read.values)(name, column)
+        for name, column in named.items()
+    }
+    if layout.titles:
+        warn(f"{path.name}: skipped {counted(layout.titles, 'line')} above the header, row {layout.header_line}.")
+    return pd.DataFrame(data, index=lines, copy=False)
+
+
+def _require_header(file: str, layout: Layout, wanted: list[int]) -> None:
+    where = f"{file}, row {layout.header_line}"
+    if not any(letter.isalpha() for name in layout.names for letter in name):
+        raise InputError(f"{where} should name the columns, but holds no names. Add a header above it.")
+    seen: dict[str, int] = {}
+    for place in wanted:
+        name = layout.names[place]
+        if name and seen.setdefault(name, place) != place:
+            raise InputError(
+                f"{where}: the header has two columns called {name!r} (columns {seen[name] + 1} and {place + 1}). "
+                "Rename or remove one."
+            )
+
+
+def _gather(
+    path: Path, encoding: str, layout: Layout, wanted: list[int], *, quotes: bool
+) -> tuple[pd.Index, dict[int, Column]]:
+    """Each row's line, and the cells of the wanted columns."""
+    lines, columns = array("q"), {place: Column() for place in wanted}
+    with open_text(path, encoding) as text:
+        rows = _rows(path.name, islice(text, layout.header_end, None), layout, lines, quotes=quotes)
+        while batch := list(islice(rows, 1 + _BATCH_CELLS // len(layout.names))):
+            for place, column in columns.items():
+                column.add(list(map(itemgetter(place), batch)))
+    if lines and lines[-1] - lines[0] == len(lines) - 1:
+        return pd.RangeIndex(lines[0], lines[-1] + 1), columns
+    return pd.Index(np.array(lines, np.int64)), columns
+
+
+def _rows(file: str, text: Iterator[str], layout: Layout, lines: array, *, quotes: bool) -> Iterator[tuple[str, ...]]:
+    """The rows that are not empty, all of one width. Each one's line is appended to `lines`."""
+    reader = csv.reader(
+        text,
+        delimiter=layout.separator,
+        quoting=csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE,
+        skipinitialspace=True,
+        strict=True,
+    )
+    width, offset = len(layout.names), layout.header_end + 1
+    least = max(place for place, name in enumerate(layout.names) if name) + 1
+    line = offset
+    try:
+        for row in reader:
+            following = offset + reader.line_num
+            if following != line + 1 and any(_holds_rows(cell, layout.separator, width) for cell in row):
+                raise csv.Error
+            if (row and row[0].isalnum()) or tidy("".join(row)):
+                if len(row) != width:
+                    if not least <= len(row) < width:
+                        raise _ragged(file, line, len(row), layout)
+                    row += [""] * (width - len(row))
+                lines.append(line)
+                yield tuple(row)  # which the garbage collector stops tracking, unlike a list
+            line = following
+    except csv.Error:
+        raise _BadQuote(
+            f'{file}, row {line}: a quotation mark (") is not closed at the end of its cell. Remove it, or save the '
+            "file again from a spreadsheet."
+        ) from None
+
+
+def _holds_rows(cell: str, separator: str, width: int) -> bool:
+    """Whether a quoted cell is really the rows between two stray quotation marks."""
+    breaks = len(re.findall(r"\n+", cell))
+    return breaks > 0 and cell.count(separator) == breaks * (width - 1)
+
+
+def _ragged(file: str, line: int, cells: int, layout: Layout) -> InputError:
+    named = max(place for place, name in enumerate(layout.names) if name) + 1
+    cure = (
+        f"Put quotes round any cell that holds {layout.separator!r}, and give every column a name."
+        if cells > named
+        else "Complete the row, or remove it if it is a note."
+    )
+    return InputError(
+        f"{file}, row {line} has {counted(cells, 'cell')}, "
+        f"but the header (row {layout.header_line}) has {named}. {cure}"
+    )
+
+
+def _named(file: str, layout: Layout, lines: pd.Index, columns: dict[int, Column]) -> dict[str, Column]:
+    """The columns by name. One without a name must be empty, or the row names that R and pandas put first."""
+    named = {}
+    first_named = next(place for place, name in enumerate(layout.names) if name)
+    for place, column in columns.items():
+        if name := layout.names[place]:
+            named[name] = column
+        elif (found := column.first(bool)) is None:
+            continue
+        elif place == first_named - 1 and ROW_NAMES not in layout.names:
+            if not all(map(str.isdigit, column.distinct())):
+                named[ROW_NAMES] = column
+        elif not any(layout.names[place:]):
+            raise _ragged(file, lines[found[0]], place + 1, layout)
+        else:
+            raise InputError(
+                f"{file}, row {lines[found[0]]}: column {place + 1} holds {found[1]!r}, but has no name in the "
+                f"header (row {layout.header_line}). Name the column, or remove it."
+            )
+    return named

@@ -1,6 +1,5 @@
 """Formulas and the design matrices they make, through formulaic."""
 
-import re
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -8,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxocc.data.allowlist import ALIAS, Refused, disguise, vet
-from jaxocc.data.labels import as_text, encode
-from jaxocc.data.tables import Table, show
+from jaxocc.data.allowlist import Refused, Vetting
+from jaxocc.data.covariates import as_factor, is_factor, levels_of, warn_of_no_data_code
+from jaxocc.data.tables import Table
 from jaxocc.errors import InputError, counted, listing, suggest
 
 INTERCEPT = "Intercept"
-_GROUP = re.compile(r"(?:^|\+)\s*\(\s*1\s*\|\s*(column_\d+_)\s*\)\s*(?=[-+]|$)")
-_EXTRA = {"log1p": np.log1p, "sqrt": np.sqrt, "abs": np.abs, "sin": np.sin, "cos": np.cos}
+_MOST_CELLS = 500_000_000  # 4 GB
 
 
 class Formula:
@@ -29,99 +27,98 @@ class Formula:
     def __init__(self, text: str, role: str) -> None:
         import formulaic
 
+        if not isinstance(text, str):
+            raise InputError(f"The {role} formula cannot be {text!r}. Write it as text, such as 'forest + elev'.")
         self.text, self.role = text.strip().removeprefix("~").strip() or "1", role
-        self.variables: list[str] = []
+        self._vetting = vetting = Vetting()
         try:
-            disguised, self.variables = disguise(self.text)
-            self.groups = list(dict.fromkeys(self._reveal(alias) for alias in _GROUP.findall(disguised)))
-            self._fixed = vet(_GROUP.sub("", disguised).strip().removeprefix("+").strip() or "1")
-            self._parsed = formulaic.Formula(self._fixed)
+            code = vetting.vet(self.text)
         except Refused as error:
-            raise self._error(self._reveal(str(error))) from None
-        except (formulaic.errors.FormulaicError, SyntaxError, RecursionError) as error:
-            cause = self._reveal(str(error).splitlines()[0])
+            raise self._error(vetting.reveal(str(error))) from None
+        except RecursionError:
+            raise self._error("it is nested too deeply. Work the term out as a column of the table.") from None
+        try:
+            self._parsed = formulaic.Formula(code)
+        except Exception as error:  # formulaic's parser raises built-in errors as well as its own
+            cause = vetting.reveal(str(error).partition("\n")[0])
             raise self._error(f"{cause} Write terms joined by +, such as 'forest + elev'.") from None
+        self.variables, self.groups = vetting.columns, vetting.groups
         if not len(self._parsed):
             raise self._error("it has no terms. Write '1' for an intercept alone.")
-
-    def _reveal(self, text: str) -> str:
-        return ALIAS.sub(lambda m: self.variables[int(m[1])] if int(m[1]) < len(self.variables) else m[0], text)
+        self._inputs = vetting.inputs(" ".join(map(str, self._parsed)))
+        if idle := [name for name in vetting.inputs(code).values() if name not in self._inputs.values()]:
+            raise self._error(
+                f"{idle[0]!r} takes no part, since '-' removes a term. For a difference, write I(a - b); for a "
+                "column with '-' in its name, use `backticks`."
+            )
+        if INTERCEPT in self._inputs.values():
+            raise self._error(f"{INTERCEPT!r} cannot be a column. The intercept is there unless you write '0 +'.")
 
     def _error(self, problem: str) -> InputError:
         return InputError(f"In the {self.role} formula {self.text!r}: {problem}")
 
-    def _inputs(self) -> dict[str, str]:
-        """Alias -> column, for the columns that the fixed terms read."""
-        return {match[0]: self.variables[int(match[1])] for match in ALIAS.finditer(self._fixed)}
-
     def design(self, table: Table) -> "Design":
         """Learn the scaling, bases and levels from `table`, whose rows have no missing value."""
-        levels = {}
-        for alias, name in self._inputs().items():
-            column = table.frame[name]
-            declared = re.search(rf"\bC\(\s*{alias}\s*[,)]", self._fixed) is not None
-            if pd.api.types.is_datetime64_any_dtype(column) and not declared:
-                raise self._error(f"{name!r} holds dates. Use a number, such as the day of the year.")
-            if pd.api.types.is_numeric_dtype(column):
-                if declared:
-                    levels[name] = None  # numbers stay numbers; formulaic finds their levels
-            elif isinstance(column.dtype, pd.CategoricalDtype):
-                levels[name] = [as_text(level) for level in column.cat.remove_unused_categories().cat.categories]
-            elif declared or not _reads_as_numbers(table, name):
-                levels[name] = [str(label) for label in encode([column])[1]]
-            if name in levels and column.nunique() < 2:
-                raise self._error(f"{name!r} has only one level, {show(column.iloc[0])}. Remove it from the formula.")
-        seen = {name: set(table.frame[name].unique()) for name, known in levels.items() if known is None}
-        factors = {name: known for name, known in levels.items() if known is not None}
-        matrix = self._evaluate(self._parsed, table, factors)
-        terms = [self._reveal(str(column)) for column in matrix.model_spec.column_names]
-        design = Design(self, terms, np.asarray(matrix, float), matrix.model_spec, factors, seen)
+        self._require_inputs(table)
+        factors = {}
+        for alias, name in self._inputs.items():
+            if alias.startswith("factor") or (alias.startswith("column") and is_factor(table, name)):
+                factors[alias] = self._levels(table, alias, name)
+        frame = self._frame(table, factors)
+        for name, alias in {name: alias for alias, name in self._inputs.items() if alias not in factors}.items():
+            warn_of_no_data_code(table, name, frame[alias].to_numpy())
+        matrix = self._evaluate(self._parsed, frame, table)
+        terms = [self._vetting.reveal(str(column)) for column in matrix.model_spec.column_names]
+        design = Design(self, terms, np.asarray(matrix, float), matrix.model_spec, factors)
         design._require_finite(design.matrix, table)
         return design
 
-    def _evaluate(self, spec: Any, table: Table, factors: dict[str, list[str]]) -> Any:
-        frame = pd.DataFrame(index=range(len(table.frame)))
-        for alias, name in self._inputs().items():
-            if name in factors:
-                codes, values = pd.factorize(table.frame[name])
-                place = pd.Index(factors[name]).get_indexer([as_text(value) for value in values])
-                _refuse_unseen(table, name, place[codes] < 0, factors[name])
-                frame[alias] = pd.Categorical.from_codes(place[codes], pd.Index(factors[name]))
-            else:
-                numbers = table.numbers(name)
-                whole = re.search(rf"\bC\(\s*{alias}\s*[,)]", self._fixed) and (numbers % 1 == 0).all()
-                frame[alias] = numbers.astype(np.int64) if whole else numbers
+    def _require_inputs(self, table: Table) -> None:
+        for name in self._inputs.values():
+            if name not in table:
+                raise self._error(f"{table.name} has no column {name!r}. {suggest(name, table.frame.columns)}")
+        table.require_filled(*self._inputs.values())
+
+    def _levels(self, table: Table, alias: str, name: str) -> list[str]:
+        levels = levels_of(table, name)
+        if len(levels) < 2:
+            raise self._error(f"{name!r} has only one level, {listing(map(repr, levels))}. Remove it from the formula.")
+        if len(levels) * len(table.frame) > _MOST_CELLS:
+            raise self._error(f"{name!r} has {len(levels):,} levels, too many for a coefficient each. Group them.")
+        for owner, level in self._vetting.named_levels:
+            if owner == alias and level not in levels:
+                raise self._error(f"{name!r} has no level {level!r} in the fitted data. {suggest(level, levels)}")
+        return levels
+
+    def _frame(self, table: Table, factors: dict[str, list[str]]) -> pd.DataFrame:
+        columns = {
+            alias: as_factor(table, name, factors[alias]) if alias in factors else table.numbers(name)
+            for alias, name in self._inputs.items()
+        }
+        return pd.DataFrame(columns, index=range(len(table.frame)))
+
+    def _evaluate(self, spec: Any, frame: pd.DataFrame, table: Table) -> Any:
+        from formulaic.errors import DataMismatchWarning
+
+        from jaxocc.data.transforms import BadValue, functions
+
+        context = functions(intercept="1" in map(str, self._parsed)) | self._vetting.constants()
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)
-                return spec.get_model_matrix(frame, context=_EXTRA, na_action="ignore", output="numpy")
+                warnings.simplefilter("error", DataMismatchWarning)
+                return spec.get_model_matrix(frame, context=context, na_action="ignore", output="numpy")
+        except DataMismatchWarning:
+            raise self._error(
+                f"{table.name} has a level that is not in `levels`, or that the fitted data never had. List them all."
+            ) from None
         except Exception as error:  # formulaic passes on whatever a transform raises
-            text = f" Text columns: {listing(factors)}." if factors else ""
-            raise self._error(self._reveal(str(error).splitlines()[0]) + text) from None
-
-
-def _reads_as_numbers(table: Table, name: str) -> bool:
-    """Whether a text column is numbers. One typing slip must not turn a measurement into a factor."""
-    column = table.frame[name]
-    values = pd.Series(column.unique(), dtype=object)
-    numeric = pd.to_numeric(values, errors="coerce").notna()
-    if not numeric.all() and column.isin(values[numeric]).mean() > 0.5:
-        row = int(np.argmax(column.isin(values[~numeric])))
-        raise InputError(
-            f"{table.where(row)}: {name!r} is {show(column.iloc[row])}, but most of that column is numbers. "
-            f"Correct the cell or leave it empty; or write C({name}) if the column is a factor."
-        )
-    return bool(numeric.all())
-
-
-def _refuse_unseen(table: Table, name: str, unseen: np.ndarray, levels: Any) -> None:
-    if unseen.any():
-        row = int(np.argmax(unseen))
-        value = table.frame[name].iloc[row]
-        raise InputError(
-            f"{table.where(row)}: {name!r} is {show(value)}, a level that the fitted data never had. "
-            f"{suggest(value, levels)}"
-        )
+            cause = error.__cause__ or error
+            if isinstance(cause, BadValue):
+                raise self._error(
+                    str(cause) if cause.row is None else f"at {table.where(cause.row)}, {cause}"
+                ) from None
+            raise self._error(self._vetting.reveal(str(error).partition("\n")[0])) from None
 
 
 @dataclass(frozen=True)
@@ -133,14 +130,12 @@ class Design:
     matrix: np.ndarray
     _spec: Any
     _factors: dict[str, list[str]]
-    _numeric_levels: dict[str, set[Any]]
 
     def apply(self, table: Table) -> np.ndarray:
         """The same columns for new rows, with the fitted data's scaling, bases and levels."""
-        table.require_filled(*self.formula._inputs().values())
-        for name, seen in self._numeric_levels.items():
-            _refuse_unseen(table, name, ~np.isin(table.numbers(name), list(seen)), sorted(seen))
-        matrix = np.asarray(self.formula._evaluate(self._spec, table, self._factors), float)
+        self.formula._require_inputs(table)
+        frame = self.formula._frame(table, self._factors)
+        matrix = np.asarray(self.formula._evaluate(self._spec, frame, table), float)
         self._require_finite(matrix, table)
         return matrix
 
@@ -159,17 +154,21 @@ class Design:
         """Refuse terms that the data in `rows` cannot tell apart. `among` says which rows those are."""
         matrix = self.matrix[rows]
         intercept = self.terms[0] == INTERCEPT
+        if len(matrix) < len(self.terms):
+            raise self.formula._error(
+                f"it has {counted(len(self.terms), 'term')}, more than the {counted(len(matrix), 'row')}{among}. "
+                "Use fewer terms."
+            )
         centred = matrix - matrix.mean(axis=0) * intercept
         size = np.linalg.norm(centred, axis=0)
         if (flat := np.flatnonzero(size <= 1e-11 * np.linalg.norm(matrix, axis=0))[int(intercept) :]).size:
-            raise self.formula._error(
-                f"{self.terms[flat[0]]} never varies{among}, so it is collinear with the intercept. Remove it."
+            cause = (
+                f"never varies{among}, so it is collinear with the intercept" if intercept else f"is always 0{among}"
             )
+            raise self.formula._error(f"{self.terms[flat[0]]} {cause}. Remove it.")
         terms, scaled = self.terms[intercept:], centred[:, intercept:] / size[intercept:]
         triangle = np.linalg.qr(scaled, mode="r")
         for column, term in enumerate(terms):
-            if column >= len(triangle):
-                raise self.formula._error(f"it has more terms than there are rows{among}. Use fewer terms.")
             if abs(triangle[column, column]) < 1e-6:
                 weights = np.linalg.solve(triangle[:column, :column], triangle[:column, column])
                 others = [other for other, weight in zip(terms, weights, strict=False) if abs(weight) > 1e-4]

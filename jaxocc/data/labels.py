@@ -1,11 +1,21 @@
 """Keys such as sites and seasons: matched across tables by their text, and put in their natural order."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+_INVISIBLE = dict.fromkeys([0x00, 0x1A, 0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
+
+
+def tidy(text: str) -> str:
+    """One spelling for texts that look alike: single spaces, none at the ends, composed accents, nothing invisible."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split())
 
 
 def as_text(value: Any) -> str:
@@ -14,11 +24,11 @@ def as_text(value: Any) -> str:
         return str(int(value))
     if isinstance(value, pd.Timestamp):
         return str(value).removesuffix(" 00:00:00")
-    return str(value).strip()
+    return tidy(str(value))
 
 
 def _natural(text: str) -> tuple[list[Any], str]:
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", text))], text
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]{1,100})", text))], text
 
 
 def encode(columns: Sequence[pd.Series], *, quantity: bool = False) -> tuple[list[np.ndarray], pd.Index]:
@@ -40,7 +50,7 @@ def encode(columns: Sequence[pd.Series], *, quantity: bool = False) -> tuple[lis
     for column in columns:
         if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
             rank = {as_text(level): place for place, level in enumerate(column.cat.categories)}
-            labels.sort(key=lambda label: rank.get(str(label), len(rank)))
+            labels.sort(key=lambda label: rank.get(as_text(label), len(rank)))
             break
     index = pd.Index(labels)
     lookups = [np.append(index.get_indexer(pd.Index(each)), -1) for each in values]

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxocc.data.labels import encode
 from jaxocc.data.surveys import Surveys
 from jaxocc.data.tables import LeftOut, Table, show
 from jaxocc.errors import InputError, counted, listing, suggest, warn
@@ -31,6 +32,10 @@ class Selection:
 def select(surveys: Surveys, species: Sequence[str], occupancy: Sequence[str], detection: Sequence[str]) -> Selection:
     """Join the named variables to units and visits, and drop and count whatever lacks one."""
     table, unit_of = surveys._tables["visits"], surveys._unit_of["visits"]
+    if not len(species):
+        raise InputError("No species is named. Name at least one column of results.")
+    if twice := [name for place, name in enumerate(species) if name in species[:place]]:
+        raise InputError(f"The species {twice[0]!r} is named twice. Name each once.")
     if clash := [name for name in species if name in (*occupancy, *detection)]:
         raise InputError(f"{clash[0]!r} is both a species and a covariate. A result cannot explain itself: drop one.")
     results = np.column_stack([surveys._results(name) for name in species])
@@ -57,9 +62,12 @@ def select(surveys: Surveys, species: Sequence[str], occupancy: Sequence[str], d
         if count:
             expected.append(LeftOut(int(count), "result", f"missing for {name}, on visits that count for others"))
 
+    if unlisted := len(surveys._sites) - len(np.unique(np.r_[surveys._unit_site, surveys._site_of["visits"]])):
+        expected.append(LeftOut(unlisted, "site", "no visit and no site-season"))
+
     rows = np.flatnonzero(keep)
-    content = pd.concat([visits.iloc[rows], pd.DataFrame(results[rows], index=rows)], axis=1)
-    rows = rows[np.lexsort((pd.util.hash_pandas_object(content, index=False).to_numpy(), unit_of[rows]))]
+    outcomes = np.packbits(np.hstack([results[rows] > 0, results[rows] < 0]), axis=1)
+    rows = rows[np.lexsort((*outcomes.T, *(_sort_key(visits[name].iloc[rows]) for name in visits), unit_of[rows]))]
     used_sites, unit_site = np.unique(surveys._unit_site[keep_unit], return_inverse=True)
     used_seasons, unit_season = np.unique(surveys._unit_season[keep_unit], return_inverse=True)
     sites, seasons = surveys._sites[used_sites], surveys._seasons[used_seasons]
@@ -75,6 +83,13 @@ def select(surveys: Surveys, species: Sequence[str], occupancy: Sequence[str], d
         visits=Table(visits.iloc[rows].set_axis(table.frame.index[rows]), table.name),
         left_out=(*surveys._left_out, *expected, *lost),
     )
+
+
+def _sort_key(column: pd.Series) -> np.ndarray:
+    """An order that depends on the values and not on their dtype, which saving a fit can change."""
+    if pd.api.types.is_numeric_dtype(column) or pd.api.types.infer_dtype(column) == "boolean":
+        return column.to_numpy(float)
+    return encode([column])[0][0]
 
 
 def _drop(keep: np.ndarray, unwanted: np.ndarray) -> int:
@@ -107,16 +122,24 @@ def _take(values: pd.Series, positions: np.ndarray) -> pd.Series:
     return values.reset_index(drop=True).reindex(positions).reset_index(drop=True)
 
 
+def _comparable(*columns: pd.Series) -> list[np.ndarray]:
+    """Arrays that are equal where the columns hold the same number, or else the same label."""
+    if all(pd.api.types.is_numeric_dtype(each) or pd.api.types.infer_dtype(each) == "boolean" for each in columns):
+        return [each.astype("Float64").to_numpy(float, na_value=np.nan) for each in columns]
+    return encode(columns)[0]
+
+
 def _one_each(table: Table, values: pd.Series, group: np.ndarray, size: int, problem: str) -> pd.Series:
     """The one value that each group's rows share. `problem` words the error, with {name} for the column."""
     filled = np.flatnonzero(values.notna().to_numpy() & (group >= 0))
     first = np.full(size, -1)
     first[group[filled[::-1]]] = filled[::-1]
-    array = values.to_numpy()
+    array = _comparable(values)[0]
     if (differs := filled[array[filled] != array[first[group[filled]]]]).size:
         row, other = differs[0], first[group[differs[0]]]
+        shown, earlier = show(values.iloc[row]), show(values.iloc[other])
         raise InputError(
-            f"{table.where(row)}: {values.name!r} is {show(array[row])}, but {show(array[other])} in row "
+            f"{table.where(row)}: {values.name!r} is {shown}, but {earlier} in row "
             f"{table.frame.index[other]}, at the same site ({table.frame['site'].iloc[row]}). {problem}"
         )
     return _take(values, first)
@@ -126,13 +149,15 @@ def _agreed(surveys: Surveys, name: str, found: dict[str, pd.Series]) -> pd.Seri
     """Merge a column that several tables hold, so long as they agree."""
     (first, merged), *others = found.items()
     for kind, values in others:
-        both = (merged.notna() & values.notna()).to_numpy()
-        if (merged.to_numpy()[both] != values.to_numpy()[both]).any():
+        ours, theirs = _comparable(merged, values)
+        if (differs := np.flatnonzero((merged.notna() & values.notna()).to_numpy() & (ours != theirs))).size:
             raise InputError(
-                f"{name!r} is in both {surveys._tables[first].name} and {surveys._tables[kind].name}, "
-                "with different values. Remove or rename one."
+                f"{name!r} is in both {surveys._tables[first].name} and {surveys._tables[kind].name}, with different "
+                f"values, such as {show(merged.iloc[differs[0]])} and {show(values.iloc[differs[0]])}. "
+                "Remove or rename one."
             )
-        merged = merged.astype(object).fillna(values.astype(object)).infer_objects() if not both.all() else merged
+        if (gaps := merged.isna() & values.notna()).any():
+            merged = merged.astype(object).mask(gaps, values.astype(object)).infer_objects()
     return merged
 
 

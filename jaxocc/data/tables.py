@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxocc.data.files import read_file
+from jaxocc.data.labels import tidy
 from jaxocc.errors import InputError, check_names, counted, listing, nearest, suggest
 
 Source = pd.DataFrame | str | PathLike[str]
@@ -76,7 +77,10 @@ class Table:
     def numbers(self, column: str) -> np.ndarray:
         """A column as floats, with NaN where it is empty."""
         raw = self.frame[column]
-        values = pd.to_numeric(raw, errors="coerce").to_numpy(float, na_value=np.nan)
+        if raw.dtype.kind in "mMc":  # pandas would give a date or a duration in units of its own choosing
+            values = np.full(len(raw), np.nan)
+        else:
+            values = pd.to_numeric(raw, errors="coerce").to_numpy(float, na_value=np.nan)
         if (bad := np.flatnonzero(~np.isfinite(values) & raw.notna().to_numpy())).size:
             raise InputError(
                 f"{self.where(bad[0])}: {column!r} is {show(raw.iloc[bad[0]])}, which is not a finite number. "
@@ -94,7 +98,9 @@ def show(value: Any) -> str:
 
 def column_roles(columns: Mapping[str, str] | None, roles: Collection[str]) -> dict[str, str]:
     """Check a `columns=` mapping, given either way round, and return it as role -> the user's name."""
-    mapping = dict(columns or {})
+    mapping = dict(columns) if isinstance(columns, Mapping) else {} if columns is None else None
+    if mapping is None or not all(isinstance(name, str) for pair in mapping.items() for name in pair):
+        raise InputError(f'`columns` cannot be {columns!r}. It should map names to names, as in {{"site": "plot"}}.')
     if not set(mapping) <= set(roles) and set(mapping.values()) <= set(roles):
         mapping = {role: name for name, role in mapping.items()}
     check_names(mapping, roles, "`columns` key")
@@ -116,16 +122,13 @@ def read_table(
     the role's name. Roles in `labels` are read as text, so that site 007 is not site 7. With `only` (lower-case
     names), all but those columns and the ones that `columns` names are skipped.
     """
-    columns = columns or {}
+    columns = {role: tidy(name) for role, name in (columns or {}).items()}
     if only is not None:
         only = {*only, *(name.casefold() for name in columns.values())}
     if isinstance(source, Table):
         return source
     if isinstance(source, pd.DataFrame):
-        keyed = [level for level in source.index.names if level is not None and level not in source.columns]
-        frame = (source.reset_index(keyed) if keyed else source).reset_index(drop=True)
-        wanted = [only is None or str(column).strip().casefold() in only for column in frame.columns]
-        frame, name = frame.loc[:, wanted] if any(wanted) else frame, f"the {kind} table"
+        frame, name = _from_frame(source, only), f"the {kind} table"
     elif isinstance(source, str | PathLike):
         path = Path(source).expanduser()
         if not path.is_file():
@@ -133,11 +136,11 @@ def read_table(
             close = nearest(path.name, beside, 0.7)
             hint = f"Did you mean {close!r}?" if close and close != path.name else "Check the path."
             raise InputError(f"There is no {kind} file at {path}. {hint}")
-        frame, name = read_file(path, {columns.get(role, role).casefold() for role in labels}, only), path.name
+        text = {name.casefold() for role in labels for name in (role, columns.get(role, role))}
+        frame, name = read_file(path, text, only), path.name
     else:
         raise InputError(f"`{kind}` should be a DataFrame or a path, not a {type(source).__name__}.")
 
-    frame.columns = pd.Index([str(column).strip() for column in frame.columns])
     if frame.columns.has_duplicates:
         twice = frame.columns[frame.columns.duplicated()][0]
         raise InputError(f"{name} has two columns called {twice!r}. Rename or remove one.")
@@ -148,7 +151,28 @@ def read_table(
     return Table(frame, name)
 
 
+def _from_frame(source: pd.DataFrame, only: Collection[str] | None) -> pd.DataFrame:
+    """Named index levels become columns, and blank text becomes missing, as it is in a file."""
+    levels = source.index.names
+    keyed = [level for level in levels if level is not None and level not in source.columns and levels.count(level) < 2]
+    frame = (source.reset_index(keyed) if keyed else source).reset_index(drop=True)
+    frame.columns = pd.Index([tidy(str(column)) for column in frame.columns])
+    if only is not None and any(wanted := [column.casefold() in only for column in frame.columns]):
+        frame = frame.loc[:, wanted].copy(deep=False)
+    for place, (_, column) in enumerate(list(frame.items())):
+        if column.dtype.kind in "OU":
+            try:
+                blanks = [value for value in column.unique() if isinstance(value, str) and not value.strip()]
+            except TypeError:  # lists and the like, which no model can use
+                frame.isetitem(place, column.map(str, na_action="ignore"))
+                continue
+            if blanks:
+                frame.isetitem(place, column.mask(column.isin(blanks)))
+    return frame
+
+
 def _find(name: str, columns: pd.Index) -> str | None:
+    name = tidy(name)
     alike = [column for column in columns if column.casefold() == name.casefold()]
     return name if name in columns else alike[0] if len(alike) == 1 else None
 

@@ -1,0 +1,166 @@
+"""From a file's cells to typed columns: numbers in either decimal style, truth values, labels and missing values."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from jaxocc.data.labels import tidy
+from jaxocc.errors import InputError, counted, warn
+
+# "-" and "None" are not here: either may mean zero, or absent.
+_MISSING_TEXT = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "\\N"})
+_MISSING_NUMBER = _MISSING_TEXT | {"na", "Na", "N/a", "n.a.", "N.A.", "NAN", "null", "Null", "#NV", ".", "?"}
+_TRUTH = {"true": 1.0, "false": 0.0}
+_MINUS = "\N{MINUS SIGN}"
+_SPACERS = " '\N{RIGHT SINGLE QUOTATION MARK}"
+_OTHER = {".": ",", ",": "."}
+
+
+def _number(mark: str) -> str:
+    """The pattern of a number with this decimal mark. 007, and a code too long for a float, are not numbers."""
+    grouped = rf"[1-9][0-9]{{0,2}}(?:[{_OTHER[mark]}{_SPACERS}][0-9]{{3}})+"
+    digits = rf"(?:0|[1-9][0-9]{{0,14}}+|{grouped})(?:[{mark}][0-9]*+)?|[0-9]*+[{mark}][0-9]++"
+    return rf"[-+{_MINUS}]?(?:(?:{digits})(?:[eE][-+]?[0-9]++)?|[iI]nf(?:inity)?)"
+
+
+_ANY_MISSING = "|".join(map(re.escape, sorted(_MISSING_NUMBER)))
+_NUMBER = {mark: re.compile(_number(mark)) for mark in _OTHER}
+_NUMBERS = {mark: re.compile(rf"(?:(?:{_number(mark)}|{_ANY_MISSING})\n)*+") for mark in _OTHER}
+_PLAIN = {mark: str.maketrans(mark + _MINUS, ".-", _OTHER[mark] + _SPACERS) for mark in _OTHER}
+
+
+class Column:
+    """One column's cells, kept in batches as codes into each batch's distinct texts, so that long files stay small."""
+
+    def __init__(self) -> None:
+        self._codes: list[np.ndarray] = []
+        self._texts: list[str] = []  # a batch's distinct cells, each followed by a newline
+
+    def add(self, cells: Sequence[str]) -> None:
+        distinct = dict.fromkeys(cells)
+        place = dict(zip(distinct, range(len(distinct)), strict=True))
+        self._codes.append(np.fromiter(map(place.__getitem__, cells), np.min_scalar_type(len(place)), len(cells)))
+        whole = "".join(distinct)
+        clean = whole.isascii() and whole.isprintable() and " " not in whole
+        self._texts.append("\n".join(distinct if clean else map(tidy, distinct)) + "\n")
+
+    def distinct(self) -> Iterator[str]:
+        """Every text in the column, at least once."""
+        for text in self._texts:
+            yield from text[:-1].split("\n")
+
+    def first(self, test: Callable[[str], object]) -> tuple[int, str] | None:
+        """The position and text of the first cell that passes `test`."""
+        start = 0
+        for codes, text in zip(self._codes, self._texts, strict=True):
+            for code, cell in enumerate(text[:-1].split("\n")):
+                if test(cell):
+                    return start + int(np.argmax(codes == code)), cell
+            start += len(codes)
+        return None
+
+    def _expand(self, convert: Callable[[str], np.ndarray]) -> np.ndarray:
+        return np.concatenate([convert(text[:-1])[codes] for codes, text in zip(self._codes, self._texts, strict=True)])
+
+    def has(self, character: str) -> bool:
+        return any(character in text.replace("\n.\n", "\n").removeprefix(".\n") for text in self._texts)
+
+    @cached_property
+    def marks(self) -> list[str]:
+        """The decimal marks under which every cell is a number or missing."""
+        return [mark for mark, pattern in _NUMBERS.items() if all(map(pattern.fullmatch, self._texts))]
+
+    def numbers(self, mark: str) -> np.ndarray:
+        def convert(text: str) -> np.ndarray:
+            cells, plain = text.split("\n"), text.translate(_PLAIN[mark]).split("\n")
+            if not _MISSING_NUMBER.isdisjoint(cells):
+                plain = ["nan" if cell in _MISSING_NUMBER else each for cell, each in zip(cells, plain, strict=True)]
+            return np.array(plain, float)
+
+        values = self._expand(convert)
+        whole = not self.has(mark) and (np.abs(values) < 1e15).all() and (values == np.round(values)).all()
+        return values.astype(np.int64) if whole else values
+
+    def texts(self, meaning: Mapping[str, object]) -> np.ndarray:
+        """What each cell means, with one object shared by all the cells of a text."""
+        return self._expand(lambda text: np.array([meaning[cell] for cell in text.split("\n")], object))
+
+    def numbers_would_merge(self) -> bool:
+        """Whether a short list of codes holds both 1.1 and 1.10."""
+        if any(text.count("\n") > 2000 for text in self._texts):
+            return False
+        codes = {cell for cell in self.distinct() if re.fullmatch(r"[0-9]+\.0*[1-9][0-9]*", cell)}
+        return len({cell.rstrip("0") for cell in codes}) < len(codes)
+
+
+class Interpreter:
+    """Gives types to one file's columns. They are judged together, since a file has one style of decimal."""
+
+    def __init__(self, file: str, lines: pd.Index, separator: str, measured: Sequence[Column]) -> None:
+        self._file, self._lines, self._separator = file, lines, separator
+        self._shown = {each.marks[0] for each in measured if len(each.marks) == 1}
+
+    def _where(self, column: Column, name: str, test: Callable[[str], object]) -> str:
+        position, cell = column.first(test) or (0, "")
+        return f"{self._file}, row {self._lines[position]}: {name!r} is {cell!r}"
+
+    def labels(self, name: str, column: Column) -> pd.Series:
+        """A key column. Only an empty cell is missing, unless all the other labels are numbers."""
+        cells = set(column.distinct()) - {""}
+        doubtful = cells & _MISSING_TEXT
+        meaning: dict[str, object] = {cell: cell for cell in cells}
+        if all(re.fullmatch(r"-?[0-9]+\.0", cell) for cell in cells - doubtful):  # whole numbers saved as floats
+            meaning = {cell: cell.removesuffix(".0") for cell in cells}
+        if all(re.fullmatch(r"-?[0-9.]+", cell) for cell in cells - doubtful):
+            meaning |= dict.fromkeys(doubtful, np.nan)
+        elif doubtful:
+            warn(
+                f"{self._where(column, name, doubtful.__contains__)}, which was read as a name. "
+                "If it stands for a missing value, leave the cell empty."
+            )
+        return pd.Series(column.texts(meaning | {"": np.nan}), self._lines, object, copy=False)
+
+    def values(self, name: str, column: Column) -> pd.Series:
+        """Any other column: numbers if every cell allows it, else truth values, else text."""
+        # Between commas, and beside decimal points, "1,2" is a list.
+        if column.marks and not (column.marks == [","] and self._separator == "," and "." in self._shown):
+            mark = self._mark(name, column)
+            if mark == "," or column.has(",") or not column.numbers_would_merge():
+                return pd.Series(column.numbers(mark), self._lines, copy=False)
+        cells = set(column.distinct())
+        filled = cells - _MISSING_NUMBER
+        if all(cell.casefold() in _TRUTH for cell in filled):
+            truth = column.texts({cell: _TRUTH.get(cell.casefold(), np.nan) for cell in cells}).astype(float)
+            return pd.Series(truth, self._lines).astype(bool if filled == cells else "boolean")
+        meaning: dict[str, object] = {cell: np.nan if cell in _MISSING_TEXT else cell for cell in cells}
+        mark = "," if self._shown == {","} or (self._separator == ";" and not self._shown) else "."
+        numbers = [cell for cell in filled if _NUMBER[mark].fullmatch(cell)]
+        if len(numbers) > len(filled) / 2:  # numbers with a slip among them, at which a later error should point
+            meaning |= dict.fromkeys(cells - filled, np.nan)
+            meaning |= {cell: cell.replace(",", ".") for cell in numbers if mark == "," and "." not in cell}
+        elif "NA" in cells and all(re.fullmatch("[A-Z]{2}", cell) for cell in filled):
+            values = column.texts({cell: cell == "NA" for cell in cells})
+            warn(
+                f"{self._where(column, name, 'NA'.__eq__)}, which was read as missing "
+                f"({counted(int(values.sum()), 'row')} in all). If it is a code like the others, rename it."
+            )
+        return pd.Series(column.texts(meaning), self._lines, object, copy=False)
+
+    def _mark(self, name: str, column: Column) -> str:
+        """The column's decimal mark. Where 1,234 or 1.234 could be read either way, the rest of the file decides."""
+        if len(column.marks) == 1:
+            return column.marks[0]
+        point, comma = column.has("."), column.has(",")
+        style = self._shown or {",": {"."}, ";": {","}}.get(self._separator, set())
+        if not comma and (not point or "." in style or not style):
+            return "."
+        if not point and len(style) == 1 and (self._shown or self._separator == ";"):
+            return next(iter(style))
+        raise InputError(
+            f"{self._where(column, name, re.compile('[0-9][.,]').search)}, in which the mark could be a decimal "
+            "mark or a thousands separator. Save the file with commas between cells, decimal points and no "
+            "thousands separators."
+        )

@@ -1,0 +1,92 @@
+"""Whether a column is a factor or a measurement, and a factor's levels."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxocc.data.labels import as_text, encode
+from jaxocc.data.tables import Table, show
+from jaxocc.errors import InputError, suggest, warn
+
+_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}\b.*|\d{1,2}[- ][^\W\d]{3,9}[- ]\d{2,4}|(\d+ days )?\d\d?:\d\d\b.*")
+_NEARLY_NUMBER = re.compile(r"[<>~$€£]? ?[-+]?[.,]?\d[\d.,' ]*(%|°.?| [^\W\d]{1,4}|[ckm]?m|ha|min)?")
+_NO_DATA_CODES = (-999.0, -9999.0, -99999.0, -32768.0)
+
+
+def is_factor(table: Table, name: str) -> bool:
+    """Whether a column that stands alone as a term is a factor. A slip must not turn a measurement into one."""
+    column = table.frame[name]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    if pd.api.types.is_numeric_dtype(column) or pd.api.types.infer_dtype(column) == "boolean":
+        return False
+    codes, values = pd.factorize(column)
+    texts = [as_text(value) for value in values]
+
+    def matching(pattern: re.Pattern[str] | str) -> np.ndarray:
+        return np.array([re.fullmatch(pattern, text) is not None for text in texts])[codes]
+
+    def refuse(rows: np.ndarray, problem: str) -> InputError:
+        row = int(np.argmax(rows))
+        return InputError(
+            f"{table.where(row)}: {name!r} is {show(column.iloc[row])}, {problem}; "
+            f"or write C({name}) if the column is a factor."
+        )
+
+    numeric = pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").notna().to_numpy()[codes]
+    if numeric.all():
+        if (padded := matching(r"0\d+|\d{16,}")).any():
+            raise refuse(padded, f"which could be a number or a label. Write I({name}) if it is a number")
+        return False
+    if numeric.mean() >= 0.5:
+        raise refuse(~numeric, "but most of that column is numbers. Correct the cell or leave it empty")
+    if (dates := matching(_DATE)).mean() > 0.5:
+        raise refuse(dates, "a date or time. Use a number, such as the day of the year or minutes after sunrise")
+    if (numeric | matching(_NEARLY_NUMBER)).mean() > 0.5:
+        raise refuse(~numeric, "which is not a plain number. Write numbers as 1234.5, without units")
+    return True
+
+
+def _labels(column: pd.Series) -> pd.Series:
+    """Truth values as 0 and 1, which is how a column of them with gaps is stored."""
+    return column.astype(float) if pd.api.types.infer_dtype(column) == "boolean" else column
+
+
+def levels_of(table: Table, name: str) -> list[str]:
+    """The levels in use: in a Categorical's own order, or else in natural order."""
+    column = _labels(table.frame[name])
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        found = column.cat.remove_unused_categories().cat.categories
+    else:
+        found = encode([column], quantity=pd.api.types.is_numeric_dtype(column))[1]
+    levels = list(dict.fromkeys(map(as_text, found)))
+    folded: dict[str, str] = {}
+    for level in levels:
+        if len(level) > 2 and (other := folded.setdefault(level.casefold(), level)) != level:
+            warn(f"{name!r} has both {other!r} and {level!r}, which count as two levels. If they are one, respell one.")
+    return levels
+
+
+def as_factor(table: Table, name: str, levels: list[str]) -> pd.Categorical:
+    """A column as a factor with these levels. formulaic would take any other for the reference level."""
+    codes, values = pd.factorize(_labels(table.frame[name]))
+    place = pd.Index(levels).get_indexer([as_text(value) for value in values])[codes]
+    if (place < 0).any():
+        row = int(np.argmin(place))
+        value = table.frame[name].iloc[row]
+        raise InputError(
+            f"{table.where(row)}: {name!r} is {show(value)}, a level that the fitted data never had. "
+            f"{suggest(value, levels)}"
+        )
+    return pd.Categorical.from_codes(place, pd.Index(levels))
+
+
+def warn_of_no_data_code(table: Table, name: str, values: np.ndarray) -> None:
+    """Maps and loggers write such numbers as -9999 for a missing value."""
+    lowest = values.min()
+    if lowest in _NO_DATA_CODES and (values[values > lowest] > lowest / 2).all():
+        warn(
+            f"{table.where(int(np.argmin(values)))}: {name!r} is {lowest:g}, and was used as that number. "
+            "If it stands for a missing value, leave the cell empty."
+        )

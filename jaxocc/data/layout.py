@@ -1,0 +1,97 @@
+"""Where the table is in a text file: its separator, its header, and the lines above the header."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from jaxocc.data.labels import tidy
+
+SAMPLE_LINES = 200
+_SEPARATORS = "\t;,|"
+_MOST_TITLES = 60
+
+
+@dataclass(frozen=True)
+class Layout:
+    separator: str
+    names: list[str]  # one for each cell of a row; "" where the header has none
+    header_line: int
+    header_end: int  # the last line of the header, whose names may hold line breaks
+    titles: int  # the lines of text above the header
+    quoted: bool  # whether the header holds quotation marks
+
+
+@dataclass(frozen=True)
+class _Row:
+    first: int
+    last: int
+    cells: list[str]
+
+    @property
+    def filled(self) -> list[str]:
+        return [cell for cell in self.cells if cell]
+
+
+def find_layout(lines: list[str]) -> Layout | None:
+    """The layout that a file's first lines show, or None if they are empty."""
+    declared = re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE) if lines else None
+    if declared and declared[1] in _SEPARATORS:
+        return _layout(["\n", *lines[1:]], declared[1])
+    layouts = [layout for separator in _SEPARATORS if (layout := _layout(lines, separator))]
+    if len(layouts) < len(_SEPARATORS):
+        return None  # nothing but separators
+    best = max(layouts, key=_plain_names)
+    return best if len(best.names) > 1 else layouts[_SEPARATORS.index(",")]
+
+
+def _plain_names(layout: Layout) -> tuple[int, int]:
+    """How well a separator splits the header: the wrong one leaves the right one inside the names."""
+    plain = [name for name in layout.names if _is_name(name) and not set(name) & set(_SEPARATORS)]
+    return len(plain), len(layout.names)
+
+
+def _is_name(cell: str) -> bool:
+    return any(letter.isalpha() for letter in cell)
+
+
+def _rows(lines: list[str], separator: str) -> list[_Row]:
+    reader, last = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
+    rows = []
+    try:
+        for cells in reader:
+            rows.append(_Row(last + 1, last := reader.line_num, [tidy(cell) for cell in cells]))
+    except csv.Error:  # an endless cell, which reading the rows reports with its line
+        rows.append(_Row(last + 1, last + 1, ["?"]))
+    return [row for row in rows if row.filled]
+
+
+def _is_title(row: _Row, below: list[_Row]) -> bool:
+    """A title, or an export's details, fills fewer cells than both the header under it and the data under that."""
+    count = len(row.filled)
+    fuller = [place for place, other in enumerate(below) if len(other.filled) > count]
+    if not fuller or fuller[0] > _MOST_TITLES:
+        return False
+    if count == 1:
+        return True
+    if not row.cells[0] and all(row.cells[1:]):  # a header over row names
+        return False
+    names = below[fuller[0]].filled
+    return len(fuller) > 1 and all(map(_is_name, names)) and len(set(names)) == len(names)
+
+
+def _layout(lines: list[str], separator: str) -> Layout | None:
+    rows = _rows(lines, separator)
+    if not rows:
+        return None
+    titles = next(place for place, row in enumerate(rows) if not _is_title(row, rows[place + 1 :]))
+    header, *data = rows[titles:]
+    names = header.cells
+    width = Counter(len(row.cells) for row in data).most_common(1)[0][0] if data else len(names)
+    # R's write.table leaves out the name above its row names. Only its quoting tells that from a ragged file.
+    if width == len(names) + 1 and all(lines[row.first - 1].startswith('"') for row in (header, *data)):
+        by_r = all(len(row.cells) == width for row in data) and len({row.cells[0] for row in data}) == len(data)
+        if by_r and any(row.cells[-1] for row in data) and lines[header.last - 1].rstrip().endswith('"'):
+            names = ["", *names]
+    names = names + [""] * (width - len(names))
+    return Layout(separator, names, header.first, header.last, titles, '"' in lines[header.first - 1])
