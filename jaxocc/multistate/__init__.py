@@ -1,0 +1,1 @@
+"""Community dynamics from point surveys with resampling error (Fukaya, Royle, Okuda, Nakaoka and Noda)."""

@@ -1,0 +1,49 @@
+"""The likelihood of one quadrat's readings given its true states, and the chain that links those states."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from jaxocc.multistate.arrays import Data, Parameters, Quadrat
+from jaxocc.sampling.markov import from_start, powers
+from jaxocc.spatial.smoother import Kernel, at_states, composition
+
+TINY = 1e-30  # stands for an impossible reading, which only a chain's starting state can have
+
+
+class Support(NamedTuple):
+    """What the true states say of each reading. A missing one has likelihood 1."""
+
+    correct: Bool[Array, "tile time reading slot"]
+    share: Float[Array, "tile time reading slot"]  # g, at the state that was read
+
+    def likelihood(self, error_rate: Array) -> Float[Array, "tile time reading slot"]:
+        dtype = self.share.dtype
+        return jnp.where(self.correct, (1 - error_rate).astype(dtype), 0) + error_rate.astype(dtype) * self.share
+
+    def log_likelihood(self, error_rate: Array) -> Float[Array, ""]:
+        return total(jnp.log(jnp.maximum(self.likelihood(error_rate), TINY)))
+
+
+def total(values: Array) -> Float[Array, ""]:
+    """A long sum: in the values' own precision along a row of slots, and in float64 beyond."""
+    return values.sum(axis=-1).astype(float).sum()
+
+
+def misread(occupants: Int[Array, "tile time slot"], quadrat: Quadrat) -> Bool[Array, "tile time reading slot"]:
+    return (quadrat.readings >= 0) & (quadrat.readings != occupants[:, :, None])
+
+
+def support(occupants: Int[Array, "tile time slot"], kernel: Kernel, quadrat: Quadrat, data: Data) -> Support:
+    shares = composition(quadrat.tiles, kernel, occupants, data.states)[0]
+    return Support(
+        ~misread(occupants, quadrat), jnp.where(quadrat.readings < 0, 1, at_states(shares, quadrat.readings))
+    )
+
+
+def matrices_into(parameters: Parameters, quadrat: Quadrat, data: Data) -> Float[Array, "time to from"]:
+    """The matrix that leads into each survey: a power of the transition matrix, after the first."""
+    links = powers(parameters.transition, data.longest_gap)[quadrat.gaps]
+    return from_start(parameters.initial, links).astype(quadrat.tiles.xy.dtype)

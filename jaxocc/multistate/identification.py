@@ -1,0 +1,150 @@
+"""Which parameters the data say little about, and which of those a run does not wait for."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxocc.errors import counted, listing
+from jaxocc.inference.convergence import MAX_RHAT, Masks, shortfalls
+
+if TYPE_CHECKING:
+    from jaxocc.multistate.model import Multistate
+
+VAGUE = 0.25  # a posterior with this much of the prior's variance has learnt little
+NARROW = 0.3  # in spacings; such a kernel gives a neighbour under 0.4% of a point's own weight
+SPAN = 4.0  # between the ends of a 95% interval
+
+
+class Flag(NamedTuple):
+    variable: str
+    where: np.ndarray  # by quadrat, and by the variable's last axis if it has one
+    reason: str
+    set_aside: bool = False
+
+
+def stacked(model: "Multistate", posterior: xr.Dataset, name: str) -> np.ndarray:
+    """A variable as (draw, quadrat, ...), whether or not the quadrats are named."""
+    values = posterior[name].to_numpy()
+    return values.reshape(-1, len(model._members), *values.shape[2 + model._data.named :])
+
+
+def _dirichlet_variance(concentration: Any) -> np.ndarray:
+    mean = concentration / concentration.sum(axis=0)
+    return mean * (1 - mean) / (concentration.sum(axis=0) + 1)
+
+
+def flags(model: "Multistate", posterior: xr.Dataset) -> list[Flag]:
+    data, vague = model._data, "its posterior is over half as wide as its prior"
+    draws = {name: stacked(model, posterior, name) for name in model._variables}
+    columns = draws["transition"].var(axis=0).sum(axis=1) > VAGUE * _dirichlet_variance(data.transition_prior).sum(
+        axis=0
+    )
+    initial = draws["initial"].var(axis=0).sum(axis=1) > VAGUE * _dirichlet_variance(data.initial_prior).sum()
+    rate = draws["error_rate"].var(axis=0) > VAGUE * _dirichlet_variance(data.error_prior)[0]
+    found = [Flag("transition", columns, vague), Flag("initial", initial, vague)]
+    if "bandwidth" in draws:
+        low, high = np.quantile(draws["bandwidth"], [0.05, 0.975], axis=0)
+        wide = draws["bandwidth"].var(axis=0) > VAGUE * model._max_bandwidth**2 / 12
+        capped = ~wide & (high > 0.9 * model._max_bandwidth)
+        narrow = low < NARROW * model._spacing
+        found += [
+            Flag("bandwidth", wide, vague, True),
+            Flag("bandwidth", capped, "only `max_bandwidth` limits it from above", True),
+            Flag("bandwidth", narrow & ~wide & ~capped, "it may be too narrow to reach a neighbouring point", True),
+            Flag("error_rate", narrow.all(axis=1) & ~rate, "a very narrow kernel would hide any error rate", True),
+        ]
+    found.append(Flag("error_rate", rate, vague, "bandwidth" in draws))
+    if "bandwidth_corr" in draws:
+        found.append(Flag("bandwidth_corr", draws["bandwidth_corr"].var(axis=0) > VAGUE / 3, vague, True))
+    low, high = np.quantile(draws["equilibrium"], [0.025, 0.975], axis=0)
+    found.append(Flag("equilibrium", high - low > 0.5, "its 95% interval covers over half of the points"))
+    for name, values, what in (
+        ("turnover_time", draws["turnover_time"], "its 95% interval"),
+        ("damping_ratio", np.log(draws["damping_ratio"]), "the 95% interval of its logarithm"),
+    ):
+        low, high = np.quantile(values, [0.025, 0.975], axis=0)
+        found.append(Flag(name, high > SPAN * low, f"{what} spans a factor of over {SPAN:g}"))
+    return found
+
+
+def _set_aside(model: "Multistate", posterior: xr.Dataset) -> dict[str, np.ndarray]:
+    masks: dict[str, np.ndarray] = {}
+    for flag in flags(model, posterior):
+        if flag.set_aside:
+            masks[flag.variable] = masks.get(flag.variable, False) | flag.where.reshape(
+                posterior[flag.variable].shape[2:]
+            )
+    return masks
+
+
+def monitored(model: "Multistate", posterior: xr.Dataset) -> Masks:
+    """All but the error's unidentified parameters, and a misread rate that sits at 0, where it has no R-hat."""
+    masks = dict(model._reported()) | {name: ~mask for name, mask in _set_aside(model, posterior).items()}
+    masks["misread_rate"] = np.quantile(posterior["misread_rate"], 0.05, axis=(0, 1)) > 0
+    return masks
+
+
+def unidentified(fit: Any) -> pd.DataFrame:
+    """The parameters about which the data say little: a row for each, with its quadrat and the reason.
+
+    `set_aside` marks those that the run did not wait for, and that the verdict on convergence leaves out.
+    """
+    model, rows = fit.model, []
+    names = model._source._quadrats
+    for flag in flags(model, fit.posterior):
+        for quadrat, *entry in np.argwhere(flag.where):
+            label = flag.variable
+            if entry:
+                dim = model._dims[flag.variable][-1]
+                label += f"[{'from ' * (dim == 'from_state')}{model._coords[dim][entry[0]]}]"
+            rows.append((quadrat, label, flag.reason, flag.set_aside))
+    table = pd.DataFrame(sorted(rows, key=lambda row: row[0]), columns=["quadrat", "parameter", "reason", "set_aside"])
+    return table.drop(columns="quadrat") if names is None else table.assign(quadrat=names[table["quadrat"].astype(int)])
+
+
+def cautions(fit: Any) -> list[str]:
+    model, messages = fit.model, []
+    found, names = flags(model, fit.posterior), model._source._quadrats
+
+    def flagged(*variables: str) -> np.ndarray:
+        masks = [flag.where.reshape(len(flag.where), -1) for flag in found if flag.variable in variables]
+        return np.column_stack([np.zeros(len(model._members), bool), *masks]).any(axis=1)
+
+    def within(mask: np.ndarray) -> str:
+        return "" if len(mask) == 1 else f" in {mask.sum():,} of {len(mask):,} quadrats ({listing(names[mask])})"
+
+    if (mask := flagged("bandwidth", "bandwidth_corr")).any():
+        what = "bandwidth" if flagged("bandwidth").any() else "kernel's correlation"
+        messages.append(
+            f"The {what} is not identified{within(mask)}: the readings show too few resampling errors, or too little "
+            "pattern in them, so it mostly reflects its prior. The transitions allow for that uncertainty."
+        )
+    if (mask := flagged("error_rate")).any():
+        messages.append(
+            f"The error rate is not identified{within(mask)}, since a miss that lands on the same state leaves no "
+            "trace. `misread_rate`, the share of readings that show a wrong state, is better determined."
+        )
+    if (mask := flagged("transition")).any():
+        states = model._source._states[found[0].where.any(axis=0)]
+        messages.append(
+            f"The data say little about transitions from {listing(states, 5)}{within(mask)}. Those columns lean on the "
+            "prior, and the equilibrium, turnover time and damping ratio may too. Pool rare states with `min_count`"
+            f"{', or set `shared_transition`' * (len(mask) > 1 and not model._data.shared)}."
+        )
+    if (mask := flagged("initial", "equilibrium", "turnover_time", "damping_ratio")).any():
+        loose = (name for name in ("initial", "equilibrium", "turnover_time", "damping_ratio") if flagged(name).any())
+        messages.append(f"The data say little about {listing(loose)}{within(mask)}. Quote intervals, not estimates.")
+    aside = _set_aside(model, fit.posterior)
+    if any(mask.any() for mask in aside.values()):
+        table = shortfalls(fit.posterior, aside, fit._header["settings"]["target_ess"])
+        unsettled = table.index[~(table["r_hat"] <= MAX_RHAT)]
+        outcome = f"Of these, R-hat is above {MAX_RHAT} for {listing(unsettled, 4)}" if len(unsettled) else ""
+        messages.append(
+            f"The run did not wait for {counted(len(table), 'unidentified parameter')} ({listing(table.index, 3)}), "
+            f"and the verdict on convergence leaves them out. {outcome or f'Their R-hat is at most {MAX_RHAT} anyway'}."
+        )
+    if messages:
+        messages[-1] += " `fit.unidentified()` lists each such parameter, with the reason."
+    return messages

@@ -1,0 +1,127 @@
+"""Draws of one quadrat's true states, given the parameters."""
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from jaxocc.multistate.arrays import Community, Data, Quadrat
+from jaxocc.multistate.density import TINY, matrices_into, support
+from jaxocc.sampling.fusion import one_kernel
+from jaxocc.sampling.markov import draw_path
+from jaxocc.spatial.smoother import draw_nearby, smooth, tile_weights
+
+# A scan takes each point's weight out of every reading's likelihood and puts it back. In floating point that would
+# leave a residue, enough to explain a reading that nothing explains, so the weights are whole multiples of 1 / WHOLE.
+WHOLE = 2.0**30
+RESIDUE = 1e-4  # in those multiples; it keeps 0 / 0 out of the scan
+
+Readings = Int[Array, "tile time reading slot"]
+
+
+def draw_sources(key: Array, community: Community, quadrat: Quadrat, data: Data) -> Readings:
+    """The flat slot of the point whose state each reading shows: its own, unless the observer missed."""
+    (parameters, occupants), (miss_key, source_key) = community, jr.split(key)
+    kernel, readings = data.kernel_of(parameters), quadrat.readings
+    found = support(occupants, kernel, quadrat, data)
+    uniform = jr.uniform(miss_key, readings.shape, found.share.dtype)
+    on_mark = uniform * found.likelihood(parameters.error_rate) < (1 - parameters.error_rate).astype(uniform.dtype)
+    own = jnp.arange(quadrat.tiles.present.size, dtype=jnp.int32).reshape(len(readings), 1, 1, -1)
+    nearby = draw_nearby(source_key, quadrat.tiles, kernel, occupants, readings, data.states)
+    return jnp.where(found.correct & on_mark, own, nearby)
+
+
+def pin(sources: Readings, readings: Readings) -> Int[Array, "tile time slot"]:
+    """The state that the readings fix at each point that is a source, and -1 elsewhere."""
+    tiles, times, _, size = readings.shape
+    free = jnp.full((tiles, times, size), -1, readings.dtype)
+    return free.at[sources // size, jnp.arange(times)[:, None, None], sources % size].max(readings)
+
+
+def _allowed(pins: Int[Array, "..."], states: int) -> Bool[Array, "... state"]:
+    return (pins[..., None] < 0) | (pins[..., None] == jnp.arange(states, dtype=pins.dtype))
+
+
+def draw_occupants_given_sources(key: Array, community: Community, quadrat: Quadrat, data: Data) -> Community:
+    """Given every reading's source, the points are independent chains, and all are drawn at once."""
+    source_key, path_key = jr.split(key)
+    pins = pin(draw_sources(source_key, community, quadrat, data), quadrat.readings)
+    into = matrices_into(community.parameters, quadrat, data)
+    over_points = jax.vmap(jax.vmap(draw_path, (1, None, 1), 1), (0, None, 0))
+    evidence = _allowed(pins, data.states).astype(into.dtype)
+    return community._replace(occupants=over_points(jr.uniform(path_key, pins.shape, into.dtype), into, evidence))
+
+
+def _evidence(
+    without: Int[Array, "time reading slot"], weight: Int[Array, " slot"], readings: Array, states: int
+) -> Float[Array, "time state"]:
+    """The readings' likelihood with one point in each state, from its weight in each and their support without it."""
+    loss = (without.astype(jnp.float32) + RESIDUE) / ((without + weight).astype(jnp.float32) + RESIDUE)
+    products = lax.reduce(
+        [jnp.where(readings == state, loss, 1) for state in range(states)],
+        [jnp.float32(1)] * states,
+        lambda one, other: [a * b for a, b in zip(one, other, strict=True)],
+        (2,),
+    )
+    losses = jnp.maximum(jnp.stack(products, axis=-1), TINY)
+    if readings.shape[1] == 1:
+        return losses[:, 0].min(axis=-1, keepdims=True) / losses[:, 0]
+    logs = jnp.log(losses).sum(axis=1)  # a product over many replicates would underflow
+    return jnp.exp(jnp.maximum(logs.min(axis=-1, keepdims=True) - logs, jnp.log(jnp.float32(TINY))))
+
+
+def _scan_tile(
+    uniforms: Float[Array, "slot time"],
+    paths: Int[Array, "slot time"],
+    pins: Int[Array, "slot time"] | None,
+    weights: Int[Array, "source slot"],
+    readings: Int[Array, "time reading slot"],
+    into: Float[Array, "time to from"],
+) -> Int[Array, "slot time"]:
+    states = into.shape[-1]
+
+    def given(weight: Array, path: Array) -> Array:
+        return jnp.where(readings == path[:, None, None], weight, 0)
+
+    def visit(likelihood: Array, point: tuple[Array, Array, Array | None, Array]) -> tuple[Array, Array]:
+        uniform, path, pinned, weight = point
+        evidence = _evidence(likelihood - given(weight, path), weight, readings, states)
+        if pinned is not None:
+            evidence = jnp.where(pinned[:, None] < 0, evidence, _allowed(pinned, states))
+        drawn = draw_path(uniform, into, evidence)
+        change = (readings == drawn[:, None, None]).astype(jnp.int32) - (readings == path[:, None, None])
+        return likelihood + weight * change, drawn
+
+    likelihood = lax.scan(lambda sum_, each: (sum_ + given(*each), None), jnp.zeros_like(readings), (weights, paths))[0]
+    return lax.scan(visit, likelihood, (uniforms, paths, pins, weights))[1]
+
+
+def draw_occupants(key: Array, community: Community, quadrat: Quadrat, data: Data) -> Community:
+    """Draw each point's whole history in turn, given the other points', with the sources summed out.
+
+    Where there are several tiles, a reading whose source is in another tile keeps that source. Given those, the
+    tiles are independent.
+    """
+    (parameters, occupants), (source_key, path_key) = community, jr.split(key)
+    tiles, readings, kernel = quadrat.tiles, quadrat.readings, data.kernel_of(parameters)
+    number, size = tiles.present.shape
+    pins = None
+    if number > 1:
+        sources = draw_sources(source_key, community, quadrat, data)
+        abroad = sources // size != jnp.arange(number, dtype=jnp.int32)[:, None, None, None]
+        pins = pin(sources, jnp.where(abroad, readings, -1)).swapaxes(1, 2)
+        readings = jnp.where(abroad, -1, readings)
+
+    missed, on_mark = (each.astype(jnp.float32) for each in (parameters.error_rate, 1 - parameters.error_rate))
+    totals = jnp.maximum(smooth(tiles, kernel, jnp.ones((number, 1, size), jnp.float32)), 1)
+    weights = tile_weights(tiles, kernel) * (missed / totals) + on_mark * jnp.eye(size, dtype=jnp.float32)
+    paths = one_kernel(jax.vmap(_scan_tile, (0, 0, 0, 0, 0, None)))(
+        jr.uniform(path_key, (number, size, occupants.shape[1]), jnp.float32),
+        occupants.swapaxes(1, 2),
+        pins,
+        (weights * WHOLE + 0.5).astype(jnp.int32),
+        readings,
+        matrices_into(parameters, quadrat, data),
+    )
+    return community._replace(occupants=paths.swapaxes(1, 2))

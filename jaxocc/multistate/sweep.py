@@ -1,0 +1,140 @@
+"""The two samplers: a plain one that draws each reading's source, and a fast one that sums the sources out."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jax import Array, lax
+
+from jaxocc.inference.sampler import Block, Sampler, Values
+from jaxocc.multistate import rota
+from jaxocc.multistate.arrays import Community, Data, Parameters, Quadrat, State
+from jaxocc.multistate.density import misread
+from jaxocc.multistate.dynamics import count_pairs, draw_dynamics
+from jaxocc.multistate.occupants import draw_occupants, draw_occupants_given_sources
+from jaxocc.multistate.reading_error import update_error
+from jaxocc.spatial.smoother import composition
+
+Move = Callable[[Array, Community, Quadrat, Data], Community]
+
+
+def _in_each(move: Move) -> Move:
+    def moved(key: Array, communities: Community, quadrats: Quadrat, data: Data) -> Community:
+        return jax.vmap(move, (0, 0, 0, None))(jr.split(key, len(quadrats.gaps)), communities, quadrats, data)
+
+    return moved
+
+
+# Each moves a stack of quadrats
+PLAIN_MOVES: dict[str, Move] = {
+    "draw_occupants": _in_each(draw_occupants_given_sources),
+    "update_error": _in_each(partial(update_error, together=False)),
+    "draw_dynamics": partial(draw_dynamics, overrelax=False),
+}
+FAST_MOVES: dict[str, Move] = {
+    "draw_occupants": _in_each(draw_occupants),
+    "update_error": _in_each(update_error),
+    "draw_dynamics": partial(draw_dynamics, overrelax=True),
+}
+
+
+def _block(name: str, move: Move) -> Block:
+    def block(key: Array, state: State, data: Data) -> State:
+        return state._replace(communities=move(key, state.communities, data.quadrats, data))
+
+    block.__name__ = name
+    return block
+
+
+def scan_quadrats(key: Array, state: State, data: Data) -> State:
+    """The fast moves, on each quadrat as often as its mixing calls for."""
+
+    def scan(key: Array, communities: Community, quadrats: Quadrat, data: Data) -> Community:
+        for move, move_key in zip(FAST_MOVES.values(), jr.split(key, len(FAST_MOVES)), strict=True):
+            communities = move(move_key, communities, quadrats, data)
+        return communities
+
+    return rota.take_turns(key, state, data, scan)
+
+
+def _first_readings(readings: Array) -> Array:
+    """Each point's first reading at each survey; where it has none, its last one before, or else its next."""
+
+    def carry(last: Array, now: Array) -> tuple[Array, Array]:
+        now = jnp.where(now < 0, last, now)
+        return now, now
+
+    states = readings[:, :, 0].swapaxes(0, 1)
+    for reverse in (False, True):
+        states = lax.scan(carry, jnp.full_like(states[0], -1), states, reverse=reverse)[1]
+    return jnp.maximum(states, 0).swapaxes(0, 1)
+
+
+def as_kernel(values: Values, default: Array, data: Data) -> Array:
+    """(quadrat, 3) kernels from `bandwidth` and `bandwidth_corr`, on the scale of the posterior."""
+    bandwidth = values["bandwidth"].reshape(-1, 2) / data.spacing if "bandwidth" in values else default[:, :2]
+    return jnp.column_stack([bandwidth, values.get("bandwidth_corr", default[:, 2]).reshape(-1)])
+
+
+def init(key: Array, data: Data, start: Values) -> State:
+    """Take the readings as true, and scatter the parameters widely about what they then suggest."""
+    quadrats, states = data.quadrats, data.states
+    occupants = jax.vmap(_first_readings)(quadrats.readings)
+    count, _, times, _ = occupants.shape
+    paths = jnp.where(quadrats.tiles.present[:, :, None], occupants, -1).swapaxes(1, 2).reshape(count, times, -1)
+    moves = jax.vmap(count_pairs, (0, 0, None))(paths[:, :-1], paths[:, 1:], states)
+    uniform = jr.uniform(key, (count, states + 4, states), minval=0.01)
+    transition = (1 + moves) * 4 ** uniform[:, :states]
+    if data.shared:
+        transition = jnp.broadcast_to(transition.sum(axis=0), transition.shape)
+    initial, rest = 0.5 + uniform[:, states], uniform[:, states + 1 :]
+    bandwidth = jnp.minimum(2.5, data.max_bandwidth) * 4 ** -rest[:, 0, [0, int(data.kernel != "isotropic")]]
+    corr = rest[:, 1, 0] - 0.5 if data.kernel == "full" else jnp.zeros(count)
+    drawn = {
+        "transition": transition / transition.sum(axis=1, keepdims=True),
+        "initial": initial / initial.sum(axis=1, keepdims=True),
+        "error_rate": 0.15 + 0.6 * rest[:, 2, 0],
+    }
+    values = [start.get(name, value).reshape(value.shape) for name, value in drawn.items()]
+    kernel = as_kernel(start, jnp.column_stack([bandwidth, corr]), data)
+    return State(Community(Parameters(*values, kernel), occupants))  # type: ignore[call-arg]
+
+
+def init_with_rota(key: Array, data: Data, start: Values) -> State:
+    communities = init(key, data, start).communities
+    return State(communities, rota.start_rota(communities.parameters))
+
+
+def record(state: State, data: Data) -> Values:
+    (transition, initial, error_rate, kernel), occupants = state.communities
+    wrong = jax.vmap(misread)(occupants, data.quadrats).sum(axis=(1, 2, 3, 4), dtype=jnp.int32)
+    read = (data.quadrats.readings >= 0).sum(axis=(1, 2, 3, 4), dtype=jnp.int32)
+    values = {"transition": transition, "initial": initial, "error_rate": error_rate, "misread_rate": wrong / read}
+    if data.kernel != "none":
+        values["bandwidth"] = kernel[:, :2] * data.spacing
+    if data.kernel == "full":
+        values["bandwidth_corr"] = kernel[:, 2]
+    return values if data.named else {name: value[0] for name, value in values.items()}
+
+
+def track(state: State, data: Data) -> Values:
+    parameters, occupants = state.communities
+    local = jax.vmap(partial(composition, count=data.states))(
+        data.quadrats.tiles, data.kernel_of(parameters), occupants
+    )
+    return {"state_probability": jax.nn.one_hot(occupants, data.states, dtype=jnp.float32, axis=3), "local": local[0]}
+
+
+def snapshot(state: State, data: Data) -> Values:
+    return {"occupants": state.communities.occupants.astype(jnp.int8)}
+
+
+def _sampler(start: Callable[[Array, Data, Values], State], *blocks: Block) -> Sampler:
+    return Sampler(start, blocks, record, track=track, snapshot=snapshot)
+
+
+PLAIN = _sampler(init, *map(_block, PLAIN_MOVES, PLAIN_MOVES.values()))
+FAST = _sampler(init, *map(_block, FAST_MOVES, FAST_MOVES.values()))
+FAST_IN_TURNS = _sampler(init_with_rota, scan_quadrats)
