@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxocc.data.labels import tidy
-from jaxocc.errors import InputError, counted, warn
+from jaxocc.errors import InputError, warn
 
 # "-" and "None" are not here: either may mean zero, or absent.
 _MISSING_TEXT = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "\\N"})
 _MISSING_NUMBER = _MISSING_TEXT | {"na", "Na", "N/a", "n.a.", "N.A.", "NAN", "null", "Null", "#NV", ".", "?"}
+_TOTALS = ("total", "totals", "grand total", "sum")
 _TRUTH = {"true": 1.0, "false": 0.0}
-_MINUS = "\N{MINUS SIGN}"
-_SPACERS = " '\N{RIGHT SINGLE QUOTATION MARK}"
+_SPACERS = " '"
 _OTHER = {".": ",", ",": "."}
 
 
@@ -23,13 +23,16 @@ def _number(mark: str) -> str:
     """The pattern of a number with this decimal mark. 007, and a code too long for a float, are not numbers."""
     grouped = rf"[1-9][0-9]{{0,2}}(?:[{_OTHER[mark]}{_SPACERS}][0-9]{{3}})+"
     digits = rf"(?:0|[1-9][0-9]{{0,14}}+|{grouped})(?:[{mark}][0-9]*+)?|[0-9]*+[{mark}][0-9]++"
-    return rf"[-+{_MINUS}]?(?:(?:{digits})(?:[eE][-+]?[0-9]++)?|[iI]nf(?:inity)?)"
+    return rf"[-+]?(?:(?:{digits})(?:[eE][-+]?[0-9]++)?|[iI]nf(?:inity)?)"
 
 
 _ANY_MISSING = "|".join(map(re.escape, sorted(_MISSING_NUMBER)))
 _NUMBER = {mark: re.compile(_number(mark)) for mark in _OTHER}
-_NUMBERS = {mark: re.compile(rf"(?:(?:{_number(mark)}|{_ANY_MISSING})\n)*+") for mark in _OTHER}
-_PLAIN = {mark: str.maketrans(mark + _MINUS, ".-", _OTHER[mark] + _SPACERS) for mark in _OTHER}
+_NUMBERS = {  # the first branch is the usual case, and only there for speed
+    mark: re.compile(rf"(?:[1-9][0-9]{{0,14}}+[{mark}][0-9]++\n|(?:{_number(mark)}|{_ANY_MISSING})\n)*+")
+    for mark in _OTHER
+}
+_PLAIN = {mark: str.maketrans(mark, ".", _OTHER[mark] + _SPACERS) for mark in _OTHER}
 
 
 class Column:
@@ -40,12 +43,16 @@ class Column:
         self._texts: list[str] = []  # a batch's distinct cells, each followed by a newline
 
     def add(self, cells: Sequence[str]) -> None:
-        distinct = dict.fromkeys(cells)
-        place = dict(zip(distinct, range(len(distinct)), strict=True))
-        self._codes.append(np.fromiter(map(place.__getitem__, cells), np.min_scalar_type(len(place)), len(cells)))
-        whole = "".join(distinct)
-        clean = whole.isascii() and whole.isprintable() and " " not in whole
-        self._texts.append("\n".join(distinct if clean else map(tidy, distinct)) + "\n")
+        place = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+        codes = np.fromiter(map(place.__getitem__, cells), np.intp, len(cells))
+        self.add_coded(codes, "".join(cell.replace("\n", " ") + "\n" for cell in place))
+
+    def add_coded(self, codes: np.ndarray, text: str) -> None:
+        plain = text.replace("\n", " ")
+        if not (plain.isascii() and plain.isprintable()) or plain.startswith(" ") or "  " in plain:
+            text = "\n".join(map(tidy, text.split("\n")))
+        self._codes.append(codes.astype(np.min_scalar_type(len(codes))))
+        self._texts.append(text)
 
     def distinct(self) -> Iterator[str]:
         """Every text in the column, at least once."""
@@ -66,7 +73,9 @@ class Column:
         return np.concatenate([convert(text[:-1])[codes] for codes, text in zip(self._codes, self._texts, strict=True)])
 
     def has(self, character: str) -> bool:
-        return any(character in text.replace("\n.\n", "\n").removeprefix(".\n") for text in self._texts)
+        """Whether any cell has this mark beside a digit."""
+        within = re.compile(f"[0-9][{character}]|[{character}][0-9]")
+        return any(character in text and within.search(text) for text in self._texts)
 
     @cached_property
     def marks(self) -> list[str]:
@@ -75,10 +84,12 @@ class Column:
 
     def numbers(self, mark: str) -> np.ndarray:
         def convert(text: str) -> np.ndarray:
-            cells, plain = text.split("\n"), text.translate(_PLAIN[mark]).split("\n")
-            if not _MISSING_NUMBER.isdisjoint(cells):
-                plain = ["nan" if cell in _MISSING_NUMBER else each for cell, each in zip(cells, plain, strict=True)]
-            return np.array(plain, float)
+            plain = text.translate(_PLAIN[mark]).split("\n")
+            try:
+                return np.array(plain, float)
+            except ValueError:
+                cells = zip(text.split("\n"), plain, strict=True)
+                return np.array(["nan" if cell in _MISSING_NUMBER else each for cell, each in cells], float)
 
         values = self._expand(convert)
         whole = not self.has(mark) and (np.abs(values) < 1e15).all() and (values == np.round(values)).all()
@@ -86,7 +97,7 @@ class Column:
 
     def texts(self, meaning: Mapping[str, object]) -> np.ndarray:
         """What each cell means, with one object shared by all the cells of a text."""
-        return self._expand(lambda text: np.array([meaning[cell] for cell in text.split("\n")], object))
+        return self._expand(lambda text: np.fromiter(map(meaning.__getitem__, text.split("\n")), object))
 
     def numbers_would_merge(self) -> bool:
         """Whether a short list of codes holds both 1.1 and 1.10."""
@@ -107,21 +118,33 @@ class Interpreter:
         position, cell = column.first(test) or (0, "")
         return f"{self._file}, row {self._lines[position]}: {name!r} is {cell!r}"
 
-    def labels(self, name: str, column: Column) -> pd.Series:
-        """A key column. Only an empty cell is missing, unless all the other labels are numbers."""
-        cells = set(column.distinct()) - {""}
-        doubtful = cells & _MISSING_TEXT
-        meaning: dict[str, object] = {cell: cell for cell in cells}
-        if all(re.fullmatch(r"-?[0-9]+\.0", cell) for cell in cells - doubtful):  # whole numbers saved as floats
-            meaning = {cell: cell.removesuffix(".0") for cell in cells}
-        if all(re.fullmatch(r"-?[0-9.]+", cell) for cell in cells - doubtful):
+    def labels(self, name: str, column: Column, *, place: bool) -> pd.Series:
+        """A column that stays text. Among the names of places, which cannot be missing, NA is one more name."""
+        cells = set(column.distinct())
+        doubtful, names = (cells & _MISSING_TEXT) - {""}, cells - _MISSING_TEXT
+        floats = all(re.fullmatch(r"-?[0-9]+\.0", cell) for cell in names)  # whole numbers that were saved as floats
+        meaning: dict[str, object] = {cell: cell.removesuffix(".0") if floats else cell for cell in cells}
+        if not place or all(re.fullmatch(r"-?[0-9.]+", cell) for cell in names):
             meaning |= dict.fromkeys(doubtful, np.nan)
+            self._warn_of_code(name, column, cells)
         elif doubtful:
             warn(
                 f"{self._where(column, name, doubtful.__contains__)}, which was read as a name. "
-                "If it stands for a missing value, leave the cell empty."
+                "If it stands for a missing value, fill it in or remove the row."
             )
-        return pd.Series(column.texts(meaning | {"": np.nan}), self._lines, object, copy=False)
+        meaning[""] = np.nan
+        labels = column.texts(meaning)
+        if place and str(last := labels[-1]).casefold() in _TOTALS and (labels == last).sum() == 1:
+            raise InputError(f"{self._where(column, name, last.__eq__)}. Remove this row of totals, or rename it.")
+        return pd.Series(labels, self._lines, object, copy=False)
+
+    def _warn_of_code(self, name: str, column: Column, cells: set[str]) -> None:
+        """Among initials or country codes, NA may be one of them."""
+        if "NA" in cells and cells - {"", "NA"} and all(re.fullmatch("([A-Z]{2})?", cell) for cell in cells):
+            warn(
+                f"{self._where(column, name, 'NA'.__eq__)}, which was read as missing. "
+                "If it is a code like the others, rename it."
+            )
 
     def values(self, name: str, column: Column) -> pd.Series:
         """Any other column: numbers if every cell allows it, else truth values, else text."""
@@ -141,12 +164,7 @@ class Interpreter:
         if len(numbers) > len(filled) / 2:  # numbers with a slip among them, at which a later error should point
             meaning |= dict.fromkeys(cells - filled, np.nan)
             meaning |= {cell: cell.replace(",", ".") for cell in numbers if mark == "," and "." not in cell}
-        elif "NA" in cells and all(re.fullmatch("[A-Z]{2}", cell) for cell in filled):
-            values = column.texts({cell: cell == "NA" for cell in cells})
-            warn(
-                f"{self._where(column, name, 'NA'.__eq__)}, which was read as missing "
-                f"({counted(int(values.sum()), 'row')} in all). If it is a code like the others, rename it."
-            )
+        self._warn_of_code(name, column, cells)
         return pd.Series(column.texts(meaning), self._lines, object, copy=False)
 
     def _mark(self, name: str, column: Column) -> str:

@@ -1,16 +1,16 @@
 """The one reader behind every table that comes as a file."""
 
 import csv
+import io
 import re
-from array import array
 from collections.abc import Collection, Iterator
-from itertools import islice
-from operator import itemgetter
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from jaxocc.data.blocks import split_block
 from jaxocc.data.cells import Column, Interpreter
 from jaxocc.data.decoding import apparent_encoding, code_page, open_text
 from jaxocc.data.labels import tidy
@@ -18,32 +18,46 @@ from jaxocc.data.layout import SAMPLE_LINES, Layout, find_layout
 from jaxocc.errors import InputError, counted, warn
 
 ROW_NAMES = "row_names"
-_BATCH_CELLS = 200_000
+_BLOCK_SIZE = 4_000_000  # characters
 
 
 class _BadQuote(InputError):
     """A quotation mark that does not enclose a cell."""
 
 
-def read_file(path: Path, labels: Collection[str], only: Collection[str] | None = None) -> pd.DataFrame:
+def read_file(
+    path: Path, labels: Collection[str], only: Collection[str] | None = None, places: Collection[str] = ()
+) -> pd.DataFrame:
     """Read a table, indexed by the line each row starts on.
 
-    Columns named in `labels` stay text. If any column is named in `only`, the others are skipped. Both are lower case.
+    Columns named in `labels` stay text, and `places` are those of them that name a place. If any column is named in
+    `only`, the others are skipped. All three are in lower case.
     """
     encoding = apparent_encoding(path)
     try:
-        return _read(path, encoding, labels, only)
+        layout, lines, columns = _read(path, encoding, only)
     except UnicodeError:
         encoding = code_page(path, encoding)
-    try:
-        return _read(path, encoding, labels, only)
-    except UnicodeError:
-        raise InputError(f"{path.name} is in neither UTF-8 nor {encoding} throughout. Save it as UTF-8.") from None
+        try:
+            layout, lines, columns = _read(path, encoding, only)
+        except UnicodeError:
+            raise InputError(f"{path.name} is in neither UTF-8 nor {encoding} throughout. Save it as UTF-8.") from None
+    measured = [column for name, column in columns.items() if name.casefold() not in labels]
+    read = Interpreter(path.name, lines, layout.separator, measured)
+    data = {
+        name: read.labels(name, column, place=name.casefold() in places)
+        if name.casefold() in labels
+        else read.values(name, column)
+        for name, column in columns.items()
+    }
+    if layout.titles:
+        warn(f"{path.name}: skipped {counted(layout.titles, 'line')} above the header, row {layout.header_line}.")
+    return pd.DataFrame(data, index=lines, copy=False)
 
 
-def _read(path: Path, encoding: str, labels: Collection[str], only: Collection[str] | None) -> pd.DataFrame:
+def _read(path: Path, encoding: str, only: Collection[str] | None) -> tuple[Layout, pd.Index, dict[str, Column]]:
     with open_text(path, encoding) as text:
-        layout = find_layout(list(islice((line for line in text), SAMPLE_LINES)))
+        layout = find_layout(list(islice(text, SAMPLE_LINES)))
     if layout is None:
         raise InputError(f"{path.name} is empty. Check that it is the right file, or save it again.")
     names = layout.names
@@ -62,17 +76,7 @@ def _read(path: Path, encoding: str, labels: Collection[str], only: Collection[s
             raise error from None
     if not len(lines):
         raise InputError(f"{path.name} has no rows below its header. Check that it is the right file.")
-
-    named = _named(path.name, layout, lines, columns)
-    measured = [column for name, column in named.items() if name.casefold() not in labels]
-    read = Interpreter(path.name, lines, layout.separator, measured)
-    data = {
-        name: (read.labels if name.casefold() in labels else read.values)(name, column)
-        for name, column in named.items()
-    }
-    if layout.titles:
-        warn(f"{path.name}: skipped {counted(layout.titles, 'line')} above the header, row {layout.header_line}.")
-    return pd.DataFrame(data, index=lines, copy=False)
+    return layout, lines, _named(path.name, layout, lines, columns)
 
 
 def _require_header(file: str, layout: Layout, wanted: list[int]) -> None:
@@ -93,29 +97,45 @@ def _gather(
     path: Path, encoding: str, layout: Layout, wanted: list[int], *, quotes: bool
 ) -> tuple[pd.Index, dict[int, Column]]:
     """Each row's line, and the cells of the wanted columns."""
-    lines, columns = array("q"), {place: Column() for place in wanted}
+    columns = {place: Column() for place in wanted}
+    lines, line = [np.empty(0, np.int64)], layout.header_end + 1
     with open_text(path, encoding) as text:
-        rows = _rows(path.name, islice(text, layout.header_end, None), layout, lines, quotes=quotes)
-        while batch := list(islice(rows, 1 + _BATCH_CELLS // len(layout.names))):
-            for place, column in columns.items():
-                column.add(list(map(itemgetter(place), batch)))
-    if lines and lines[-1] - lines[0] == len(lines) - 1:
-        return pd.RangeIndex(lines[0], lines[-1] + 1), columns
-    return pd.Index(np.array(lines, np.int64)), columns
+        for _ in range(layout.header_end):
+            text.readline()
+        while chunk := text.read(_BLOCK_SIZE) + text.readline():
+            if block := split_block(chunk, layout.separator, len(layout.names), quotes=quotes):
+                lines.append(np.arange(line, line := line + len(block.starts)))
+                for place, column in columns.items():
+                    column.add_coded(*block.column(place))
+                continue
+            rows, line = _rows(path.name, chunk, text, line, layout, quotes=quotes)
+            if rows:
+                lines.append(np.array(list(rows)))
+                for place, column in columns.items():
+                    column.add([row[place] for row in rows.values()])
+    index = np.concatenate(lines)
+    if len(index) and index[-1] - index[0] == len(index) - 1:
+        return pd.RangeIndex(index[0], index[-1] + 1), columns
+    return pd.Index(index), columns
 
 
-def _rows(file: str, text: Iterator[str], layout: Layout, lines: array, *, quotes: bool) -> Iterator[tuple[str, ...]]:
-    """The rows that are not empty, all of one width. Each one's line is appended to `lines`."""
+def _rows(
+    file: str, chunk: str, rest: Iterator[str], offset: int, layout: Layout, *, quotes: bool
+) -> tuple[dict[int, tuple[str, ...]], int]:
+    """The rows that start in `chunk`, whose first line is `offset`, by line; and the next line to read.
+
+    Empty rows are skipped, and the others have one width. The last may go on into `rest`.
+    """
     reader = csv.reader(
-        text,
+        chain(io.StringIO(chunk), rest),
         delimiter=layout.separator,
         quoting=csv.QUOTE_MINIMAL if quotes else csv.QUOTE_NONE,
         skipinitialspace=True,
         strict=True,
     )
-    width, offset = len(layout.names), layout.header_end + 1
+    width, end = len(layout.names), offset + chunk.count("\n") + (not chunk.endswith("\n"))
     least = max(place for place, name in enumerate(layout.names) if name) + 1
-    line = offset
+    rows, line = {}, offset
     try:
         for row in reader:
             following = offset + reader.line_num
@@ -126,14 +146,15 @@ def _rows(file: str, text: Iterator[str], layout: Layout, lines: array, *, quote
                     if not least <= len(row) < width:
                         raise _ragged(file, line, len(row), layout)
                     row += [""] * (width - len(row))
-                lines.append(line)
-                yield tuple(row)  # which the garbage collector stops tracking, unlike a list
-            line = following
+                rows[line] = tuple(row)
+            if (line := following) >= end:
+                break
     except csv.Error:
         raise _BadQuote(
             f'{file}, row {line}: a quotation mark (") is not closed at the end of its cell. Remove it, or save the '
             "file again from a spreadsheet."
         ) from None
+    return rows, line
 
 
 def _holds_rows(cell: str, separator: str, width: int) -> bool:

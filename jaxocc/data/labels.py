@@ -8,13 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-_INVISIBLE = dict.fromkeys([0x00, 0x1A, 0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF])
+_LOOKALIKES = {
+    **dict.fromkeys([0x00, 0x1A, 0xAD, 0x200B, 0x200E, 0x200F, 0x2060, 0xFEFF]),  # invisible
+    **dict.fromkeys([0x2018, 0x2019], "'"),
+    **dict.fromkeys([0x2010, 0x2011, 0x2013, 0x2212, 0xFF0D], "-"),
+    **{0xFEE0 + ord(character): character for character in ".0123456789"},  # full-width
+}
 
 
 def tidy(text: str) -> str:
-    """One spelling for texts that look alike: single spaces, none at the ends, composed accents, nothing invisible."""
+    """One spelling for texts that look alike: in their spaces, accents, apostrophes, dashes and digits."""
     if not (text.isascii() and text.isprintable()):
-        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+        text = unicodedata.normalize("NFC", text.translate(_LOOKALIKES))
     return " ".join(text.split())
 
 

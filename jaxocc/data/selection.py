@@ -42,22 +42,29 @@ def select(surveys: Surveys, species: Sequence[str], occupancy: Sequence[str], d
     units = pd.DataFrame({name: unit_values(surveys, name) for name in occupancy}, index=range(len(surveys._unit_site)))
     visits = pd.DataFrame({name: visit_values(surveys, name) for name in detection}, index=range(len(unit_of)))
 
-    lost: list[LeftOut] = []
+    lost: dict[LeftOut, str] = {}  # each with where to find the first
     keep_unit, keep = np.ones(len(units), bool), unit_of >= 0
+
+    def drop_visits(unwanted: np.ndarray, reason: str) -> None:
+        first = table.where(np.argmax(keep & unwanted))
+        if count := _drop(keep, unwanted):
+            lost[LeftOut(count, "visit", reason)] = first
+
     blank = _drop(keep, (results < 0).all(axis=1))
     for name in occupancy:
         missing = units[name].isna().to_numpy()
-        lost.append(LeftOut(_drop(keep_unit, missing), "site-season", f"no value for occupancy covariate {name!r}"))
-        lost.append(LeftOut(_drop(keep, missing[unit_of]), "visit", f"their site-season has no {name!r}"))
+        unit = np.argmax(keep_unit & missing)
+        site, season = surveys._sites[surveys._unit_site[unit]], surveys._seasons[surveys._unit_season[unit]]
+        if count := _drop(keep_unit, missing):
+            lost[LeftOut(count, "site-season", f"no value for occupancy covariate {name!r}")] = f"{site} in {season}"
+        drop_visits(missing[unit_of], f"their site-season has no {name!r}")
     for name in detection:
-        missing = visits[name].isna().to_numpy()
-        lost.append(LeftOut(_drop(keep, missing), "visit", f"no value for detection covariate {name!r}"))
-    lost = [each for each in lost if each.count]
+        drop_visits(visits[name].isna().to_numpy(), f"no value for detection covariate {name!r}")
     expected = [LeftOut(blank, "visit", "no result for any modelled species")] if blank else []
     if not keep.any():
         raise InputError(f"No visit is left to fit. Left out {'; '.join(map(str, [*expected, *lost]))}.")
-    for each in lost:
-        warn(f"Left out {each}.")
+    for each, first in lost.items():
+        warn(f"Left out {each}. The first is {first}.")
     for name, count in zip(species, (results[keep] < 0).sum(axis=0), strict=True):
         if count:
             expected.append(LeftOut(int(count), "result", f"missing for {name}, on visits that count for others"))

@@ -14,6 +14,7 @@ from jaxocc.data.labels import tidy
 from jaxocc.errors import InputError, check_names, counted, listing, nearest, suggest
 
 Source = pd.DataFrame | str | PathLike[str]
+_PLACES = ("site", "point", "quadrat")
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ class Table:
     def require(self, *columns: str) -> None:
         for column in columns:
             if column not in self:
-                close = nearest(column, self.frame.columns)
+                longer = [name for name in self.frame.columns if len(column) > 2 and column in name.casefold()]
+                close = nearest(column, self.frame.columns, 0.66) or next(iter(longer), None)
                 found = f"Did you mean {close!r}?" if close else f"It has: {listing(self.frame.columns, 20)}."
                 raise InputError(
                     f"{self.name} has no column {column!r}. {found} "
@@ -136,8 +138,11 @@ def read_table(
             close = nearest(path.name, beside, 0.7)
             hint = f"Did you mean {close!r}?" if close and close != path.name else "Check the path."
             raise InputError(f"There is no {kind} file at {path}. {hint}")
-        text = {name.casefold() for role in labels for name in (role, columns.get(role, role))}
-        frame, name = read_file(path, text, only), path.name
+        text, places = (
+            {name.casefold() for role in among for name in (role, columns.get(role, role))}
+            for among in (labels, _PLACES)
+        )
+        frame, name = read_file(path, text, only, places), path.name
     else:
         raise InputError(f"`{kind}` should be a DataFrame or a path, not a {type(source).__name__}.")
 

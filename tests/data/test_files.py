@@ -13,7 +13,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxocc.data import files
+from jaxocc.data import blocks, files
 from jaxocc.data.tables import read_table
 from jaxocc.errors import InputError, JaxoccWarning
 
@@ -36,7 +36,7 @@ def read(tmp_path_factory):
 
     def read(content, **options):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(path, "visits", labels=["site"], **options)
+        return read_table(path, "visits", labels=["site", "state"], **options)
 
     return read
 
@@ -72,6 +72,7 @@ SAME = {
     "thousands points": SEMICOLONS.replace("1250", "1.250"),
     "thousands spaces": SEMICOLONS.replace("1250", "1\N{NO-BREAK SPACE}250"),
     "typeset minus": CLEAN.replace("-", "\N{MINUS SIGN}"),
+    "full-width digits": CLEAN.replace("2", "\N{FULLWIDTH DIGIT TWO}"),
     "sep line": "sep=;\n" + SEMICOLONS,
     "spaces": CLEAN.replace(",", " , ").replace("wet ", "wet\N{NO-BREAK SPACE} "),
     "empty rows": "\n,,,\n" + CLEAN.replace("\n", "\n  \n,,,\n"),
@@ -134,6 +135,7 @@ REFUSED = {
     "no header": ("1,2,3\n4,5,6\n", "row 1 should name the columns"),
     "open quote": ('site,a\nA,1\nB,"2\nC,3\n', "row 3: a quotation mark"),
     "ditto marks": ('site,a,note\nA,1,wet\nB,2,"\nC,3,"\n', "row 3: a quotation mark"),
+    "totals": ("site,a\nA,1\nTotal,1\n", "row 3: 'site' is 'Total'"),
     "empty": ("", "is empty"),
     "only separators": (",,\n \n", "is empty"),
     "only a header": ("site,a\n", "has no rows"),
@@ -192,6 +194,7 @@ def test_na_is_a_name_among_names_and_missing_among_numbers(read):
     with pytest.warns(JaxoccWarning, match="row 3: 'site' is 'NA', which was read as a name"):
         assert cells(read("site,a\nNB,1\nNA,2\n,3\n"))["site"] == ["NB", "NA", None]
     assert cells(read("site,a\n1,1\nNA,2\n"))["site"] == ["1", None]
+    assert cells(read("site,state\n1,007\n2,NA\n3,moss\n"))["state"] == ["007", None, "moss"]
     assert cells(read("site,habitat\n1,NA\n2,None\n3,null\n"))["habitat"] == [None, "None", "null"]
     with pytest.warns(JaxoccWarning, match="row 2: 'observer' is 'NA', which was read as missing"):
         assert cells(read("site,observer\n1,NA\n2,JB\n"))["observer"] == [None, "JB"]
@@ -224,7 +227,7 @@ def test_quotation_marks_in_an_unquoted_tsv_are_text(read):
 
 
 def test_a_column_is_judged_over_all_batches(read, monkeypatch):
-    monkeypatch.setattr(files, "_BATCH_CELLS", 3)
+    monkeypatch.setattr(files, "_BLOCK_SIZE", 3)
     table = read("site;a;b\n" + "A;1,250;1\n" * 5 + "B;1,5;007\n")
     assert cells(table) == {"site": [*"AAAAAB"], "a": [1.25] * 5 + [1.5], "b": ["1"] * 5 + ["007"]}
 
@@ -277,6 +280,40 @@ def test_what_is_written_is_read_back(read, rows, style, encoding, quoting, end)
         assert style in (";.", "\t,", ",,")
     else:
         assert list(zip(*cells(table).values(), strict=True)) == rows
+
+
+CELLS = st.sampled_from(
+    ["A", "1.5", "é1", "", " ", " b  c ", '"d,e"', '""', '"f""g"', '"h\ni"', ' "j"', 'k"', '"', "l,m", "n" * 300]
+)
+
+
+@settings(max_examples=200)
+@given(
+    rows=st.lists(st.tuples(st.sampled_from(["S", '"T"', ""]), CELLS, CELLS).map(",".join), min_size=1, max_size=5),
+    size=st.sampled_from([1, 12, 10_000]),
+    mixer=st.sampled_from([blocks._MIXER, np.uint64(0)]),
+)
+def test_the_fast_path_agrees_with_the_csv_module(read, rows, size, mixer):
+    def outcome():
+        try:
+            table = read("site,a,b\n" + "\n".join(rows) + "\n")
+        except InputError as error:
+            return str(error)
+        return cells(table), list(table.frame.index)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(files, "split_block", lambda *_, **__: None)
+        expected = outcome()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(files, "_BLOCK_SIZE", size)
+        patch.setattr(blocks, "_MIXER", mixer)  # with 0, all texts share one key
+        assert outcome() == expected
+
+
+def test_quoted_cells_take_the_fast_path():
+    block = blocks.split_block('"a,b",1\nc,2\n"a,b",""\n', ",", 2, quotes=True)
+    codes, texts = block.column(0)
+    assert (codes.tolist(), texts) == ([0, 1, 0], "a,b\nc\n")
 
 
 PIECES = [b",", b";", b"\t", b"\n", b"\r", b'"', b" ", b"\0", b"\xe9", b"\x81", b"1", b".", b"e9", b"NA", b"a", b"sep="]

@@ -96,7 +96,7 @@ def test_a_missing_covariate_warns_and_a_site_without_rows_is_counted():
     visits, units, sites = tables()
     visits.loc[:2, "wind"] = np.nan
     surveys = Surveys(visits, units, pd.concat([sites, sites[:1].assign(site="far")]))
-    with pytest.warns(JaxoccWarning, match="Left out 3 visits: no value for detection covariate 'wind'"):
+    with pytest.warns(JaxoccWarning, match=r"Left out 3 visits: no value for detection covariate 'wind'.*row 0"):
         chosen = select(surveys, SPECIES, [], ["wind"])
     assert "1 site: no visit and no site-season" in map(str, chosen.left_out)
     assert len(chosen.units.frame) == 20
