@@ -47,7 +47,7 @@ def split_block(text: str, separator: str, width: int, *, quotes: bool) -> Block
     data = np.frombuffer(text.encode() + bytes(_WIDEST), np.uint8)
     newline = data == _NEWLINE
     boundary = newline | (data == ord(separator))
-    ends = np.flatnonzero(boundary)
+    ends: np.ndarray = np.flatnonzero(boundary)
     quoted = quotes and '"' in text
     if quoted:
         marks = np.flatnonzero(data == _QUOTE)

@@ -167,7 +167,7 @@ class Design:
             )
             raise self.formula._error(f"{self.terms[flat[0]]} {cause}. Remove it.")
         terms, scaled = self.terms[intercept:], centred[:, intercept:] / size[intercept:]
-        triangle = np.linalg.qr(scaled, mode="r")
+        triangle = np.asarray(np.linalg.qr(scaled, mode="r"))
         for column, term in enumerate(terms):
             if abs(triangle[column, column]) < 1e-6:
                 weights = np.linalg.solve(triangle[:column, :column], triangle[:column, column])

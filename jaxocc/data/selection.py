@@ -50,7 +50,7 @@ def select(surveys: Surveys, species: Sequence[str], occupancy: Sequence[str], d
         if count := _drop(keep, unwanted):
             lost[LeftOut(count, "visit", reason)] = first
 
-    blank = _drop(keep, (results < 0).all(axis=1))
+    blank = _drop(keep, results.max(axis=1) < 0)
     for name in occupancy:
         missing = units[name].isna().to_numpy()
         unit = np.argmax(keep_unit & missing)

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from jaxocc.data.files import read_file
 from jaxocc.data.labels import tidy
 from jaxocc.errors import InputError, check_names, counted, listing, nearest, suggest
 
-Source = pd.DataFrame | str | PathLike[str]
+Source: TypeAlias = pd.DataFrame | str | PathLike[str]
 _PLACES = ("site", "point", "quadrat")
 
 
