@@ -1,0 +1,1 @@
+"""Diana, Dennis, Matechou and Morgan's occupancy model for large sets of opportunistic records."""

@@ -1,0 +1,84 @@
+"""The accelerated move of all effects at once, with the occupancy states summed out."""
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxocc.fastocc import density
+from jaxocc.fastocc.arrays import DETECTION_COEF, DETECTION_SEASON, FINE, SITE, SPATIAL, Curvature, Data, Effects, State
+from jaxocc.fastocc.curvature import fisher_information, prior_precision, spans
+from jaxocc.fastocc.density import single, without
+from jaxocc.sampling.harmonic import harmonic_hmc
+from jaxocc.sampling.indexing import sum_by, take
+
+ARC = 1.9  # a trajectory's mean turn, in radians: a quarter turn forgets the start, if the curvature is right
+MOST_STEPS = 48
+
+
+def renew_curvature(key: Array, state: State, data: Data) -> State:
+    """Average in the Fisher information at this state, when the warm-up asks for it."""
+    tuning = state.tuning
+    assert tuning is not None
+
+    def renew(carry: tuple[Curvature, Array]) -> tuple[Curvature, Array]:
+        old, weight = carry
+        new = fisher_information(key, state, data)
+        return jax.tree.map(lambda a, b: a + weight.astype(a.dtype) * (b - a), old, new), jnp.zeros(())
+
+    # A loop that runs at most once: under `vmap`, a `cond` would do the work at every sweep
+    curvature, renewal = lax.while_loop(lambda carry: carry[1] > 0, renew, (tuning.curvature, tuning.renewal))
+    return state._replace(tuning=tuning._replace(curvature=curvature, renewal=renewal))
+
+
+def _site_pull(effects: Effects, occupancy: Array, curvature: Curvature, data: Data) -> Array:
+    """How far the other terms lower the likelihood's slope in each site's effect, to first order."""
+    pull = curvature.unit * occupancy
+    if DETECTION_SEASON in effects:
+        pull = pull + curvature.unit_detection * take(single(effects[DETECTION_SEASON]), data.unit_season)
+    return sum_by(pull, data.unit_site, data.shape[1]) + single(effects[DETECTION_COEF]) @ curvature.site_detection
+
+
+def move_effects(key: Array, state: State, data: Data) -> State:
+    """A Hamiltonian step, in coordinates where the Fisher information and the prior make a standard normal.
+
+    The coefficients, seasons and spatial anchors share a dense factor. A site's effect follows them by its conditional
+    mean, which is what its Schur complement amounts to.
+    """
+    tuning, start = state.tuning, state.effects
+    assert tuning is not None
+    curvature, places = tuning.curvature, spans(data)
+    root = jnp.linalg.cholesky(curvature.dense + prior_precision(state, data))
+    prior_sd = {name: single(jnp.exp(scale[0])) for name, scale in state.scales.items() if name not in places}
+    if FINE in start:
+        prior_sd[FINE] = single(jnp.exp(state.scales[SPATIAL][0])) * state.bases[SPATIAL].fine_sd
+    spread = {name: lax.rsqrt(curvature.own[name] + sd**-2) for name, sd in prior_sd.items()}
+
+    def apart_from_sites(effects: Effects) -> Array:
+        return density.occupancy_logit(without(effects, SITE), state.bases, data)
+
+    first_pull = _site_pull(start, apart_from_sites(start), curvature, data)
+
+    def place(white: Effects) -> tuple[Effects, Array]:
+        dense = solve_triangular(root, white["dense"], lower=True, trans=1)
+        effects = {name: start[name] + dense[span] for name, span in places.items()}
+        effects |= {name: start[name] + sd * white[name] for name, sd in spread.items()}
+        occupancy = apart_from_sites(effects)
+        if SITE not in effects:
+            return effects, occupancy
+        effects[SITE] -= spread[SITE] ** 2 * (_site_pull(effects, occupancy, curvature, data) - first_pull)
+        return effects, occupancy + take(effects[SITE], data.unit_site)
+
+    def log_density(white: Effects) -> Array:
+        effects, occupancy = place(white)
+        likelihood = density.log_likelihood(occupancy, density.row_sum(effects, data.detection), data)
+        return likelihood + density.effects_log_prior(state._replace(effects=effects), data)
+
+    jitter_key, move_key = jr.split(key)
+    jitter = jr.uniform(jitter_key, (2,), minval=0.75, maxval=1.25)
+    angle = tuning.angle * jitter[0]
+    steps = jnp.clip(jnp.round(ARC * jitter[1] / angle), 1, MOST_STEPS).astype(jnp.int32)
+    origin = {"dense": jnp.zeros(len(root))} | {name: jnp.zeros_like(sd) for name, sd in spread.items()}
+    white, acceptance, diverging = harmonic_hmc(move_key, log_density, origin, angle, steps)
+    return state._replace(effects=place(white)[0], tuning=tuning._replace(acceptance=acceptance, diverging=diverging))

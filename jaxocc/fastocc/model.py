@@ -1,0 +1,281 @@
+"""FastOcc as the user meets it: checked input in, a sampler's arrays out."""
+
+import secrets
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, PositiveFloat
+
+from jaxocc.data.formula import Formula
+from jaxocc.data.selection import Selection, select
+from jaxocc.data.surveys import Surveys
+from jaxocc.data.tables import LeftOut
+from jaxocc.errors import InputError, checked, counted, listing
+from jaxocc.fastocc import results, space
+from jaxocc.fastocc.arrays import DETECTION_SEASON, FINE, SEASON, SITE, SPATIAL, Data
+from jaxocc.fastocc.priors import Priors
+from jaxocc.fastocc.simulate import simulated_surveys
+from jaxocc.fastocc.sweep import FAST, PLAIN
+from jaxocc.fastocc.terms import Terms, whole_grid
+from jaxocc.inference.convergence import Masks
+from jaxocc.inference.fit import Fit
+from jaxocc.inference.model import Model
+from jaxocc.inference.sampler import Sampler
+from jaxocc.spatial.kernels import Kernel
+from jaxocc.spatial.knots import exact_field
+
+# The paper's covariates, which are the defaults for surveys made from records
+RECORDS_OCCUPANCY = "scale(season):scale(x) + scale(season):scale(y)"
+RECORDS_DETECTION = "scale(relative_list_length) + scale(day) + I(scale(day)**2) + I(scale(day)**3)"
+
+
+class FastOcc(Model):
+    """One species' occupancy over years and space, from many uneven visits (Diana, Dennis, Matechou and Morgan).
+
+    Args:
+        surveys: the data.
+        species: the column of results, or a species named in the records.
+        occupancy, detection: formulas on the logit scale, which may hold random intercepts such as `(1 | observer)`.
+            The default is an intercept alone; for surveys made from records, it is the paper's covariates.
+        spatial: how the Gaussian process over space (the paper's a) is computed. `asor`, `sor` and `closest` use a
+            grid of knots; `nngp` uses each site's neighbours; `exact` suits small data; `none` leaves it out.
+        kernel: its correlation function.
+        grid_step: the distance between knots, in the unit of x and y. By default it is chosen from the data.
+        neighbors: how many knots (`asor`) or sites (`nngp`) inform each site.
+        weights: for `asor`: `kriging` on the nearest knots, or the paper's `truncated` weights.
+        season_effect: whether there is a Gaussian process over the seasons (b).
+        season_kernel: its correlation function.
+        site_effect: whether each site has an independent effect (epsilon).
+        detection_season_effect: whether each season has its own detection intercept (u).
+        priors: NumPyro distributions, or text such as "Normal(0, 10)", by the name of a coefficient vector, an sd or a
+            length. Printing the model shows them.
+    """
+
+    _kind = "fastocc"
+
+    @checked
+    def __init__(
+        self,
+        surveys: Surveys,
+        species: str | list[str] | None = None,
+        occupancy: str | None = None,
+        detection: str | None = None,
+        *,
+        spatial: space.Method = "asor",
+        kernel: Kernel = "squared_exponential",
+        grid_step: PositiveFloat | None = None,
+        neighbors: Annotated[int, Field(ge=1, le=30)] = 10,
+        weights: space.Weights = "kriging",
+        season_effect: bool = True,
+        season_kernel: Kernel = "squared_exponential",
+        site_effect: bool = True,
+        detection_season_effect: bool = True,
+        priors: dict[str, Any] | None = None,
+    ) -> None:
+        self._source, self._species, self._priors = surveys, _one_species(species, surveys), Priors(priors)
+        if occupancy is None:
+            occupancy = RECORDS_OCCUPANCY if surveys._from_records and len(surveys._seasons) > 1 else "1"
+        if detection is None:
+            detection = RECORDS_DETECTION if surveys._from_records else "1"
+        formulas = Formula(occupancy, "occupancy"), Formula(detection, "detection")
+        chosen = select(surveys, [self._species], *(formula.variables for formula in formulas))
+        self._sites, self._seasons, self._visits = chosen.sites, chosen.seasons, chosen.visits
+        self._left_out = list(chosen.left_out)
+        if unused := len(surveys._sites) - len(chosen.sites):
+            reason = "no usable site-season; list them in site_seasons to have them in the index and the maps"
+            self._left_out.append(LeftOut(unused, "site", reason))
+
+        self._xy = xy = space.locate(surveys, chosen.sites, needed=spatial != "none")
+        self._space = None
+        if spatial != "none" and xy is not None:
+            gridded = spatial in ("asor", "sor", "closest")
+            for note in space.check_degrees(surveys, xy, grid_step if gridded else None):
+                self._note(note)
+            self._space = space.build_space(xy, spatial, kernel, grid_step, neighbors, weights)
+        several = len(chosen.seasons) > 1
+        switches = {SEASON: season_effect and several, DETECTION_SEASON: detection_season_effect and several}
+        self._data = self._arrays(chosen, formulas, switches | {SITE: site_effect}, season_kernel)
+        self._priors.require_all_used()
+        self._check_results()
+        self._arguments = {
+            "species": self._species,
+            "occupancy": occupancy,
+            "detection": detection,
+            "spatial": spatial,
+            "kernel": kernel,
+            "grid_step": self._space.step if self._space else None,
+            "neighbors": neighbors,
+            "weights": weights,
+            "season_effect": switches[SEASON],
+            "season_kernel": season_kernel,
+            "site_effect": site_effect,
+            "detection_season_effect": switches[DETECTION_SEASON],
+            "priors": {name: str(prior) for name, prior in self._priors.given.items()},
+        }
+        self._name_variables()
+
+    def _times(self) -> np.ndarray:
+        if pd.api.types.is_numeric_dtype(self._seasons):
+            return self._seasons.to_numpy(float)
+        if len(self._seasons) > 1:
+            self._note(
+                f"Seasons are taken as evenly spaced, in the order {listing(self._seasons)}. "
+                "If that is wrong, number them."
+            )
+        return np.arange(len(self._seasons), dtype=float)
+
+    def _arrays(
+        self, chosen: Selection, formulas: tuple[Formula, Formula], switches: dict[str, bool], kernel: Kernel
+    ) -> Data:
+        priors, times = self._priors, self._times()
+        visited, visit_unit = np.unique(chosen.visit_unit, return_inverse=True)
+        self._terms = Terms.of(formulas[0], chosen.units, visited), Terms.of(formulas[1], chosen.visits, slice(None))
+        over_seasons = exact_field(kernel, np.round((times - times[0]) / (np.ptp(times) or 1), 10)[:, None])
+        season_level = over_seasons.nearest[:, 0]
+        unit_season, seen = season_level[chosen.unit_season[visited]], chosen.results[:, 0] == 1
+        seasonal = [
+            {name: level} if switches[name] else {}
+            for name, level in ((SEASON, unit_season), (DETECTION_SEASON, unit_season[visit_unit]))
+        ]
+        occupancy = self._terms[0].side(visited, seasonal[0], np.bincount(visit_unit, seen) > 0, priors)
+        detection = self._terms[1].side(slice(None), seasonal[1], seen, priors)
+
+        sizes = {name: len(chosen.sites if name == SITE else times) for name, on in switches.items() if on}
+        scale_priors: dict[str, Any] = {name: (priors.sd(name),) for name in sizes}
+        fields: dict[str, Any] = {}
+        if SEASON in sizes:
+            fields[SEASON] = over_seasons
+            scale_priors[SEASON] += (priors.length(SEASON, np.ptp(times)),)
+        if self._space is not None:
+            fields[SPATIAL] = self._space.field
+            sizes[SPATIAL], sizes[FINE] = self._space.field.sizes
+            scale_priors[SPATIAL] = (priors.sd(SPATIAL), priors.length(SPATIAL, self._space.extent))
+        for terms in self._terms:
+            sizes[f"{terms.role}_coef"] = len(terms.design.terms)
+            for name, levels in terms.by_term(terms.levels).items():
+                sizes[name], scale_priors[name] = len(levels), (priors.sd(f"{terms.role}_group"),)
+
+        grid, filled = whole_grid(self._terms[0], chosen, times, season_level)
+        if filled:
+            self._note(
+                f"The index and the maps cover every site in every season, but {listing(filled)} is known for only "
+                f"{len(chosen.unit_site):,} of {len(times) * len(chosen.sites):,} site-seasons. Elsewhere it takes the "
+                "site's value in the nearest season. To give the true values, list them in site_seasons."
+            )
+        indices: list[Any] = [each.astype(np.int32) for each in (chosen.unit_site[visited], unit_season, visit_unit)]
+        shape, kept = (len(times), len(chosen.sites)), tuple((name, size) for name, size in sizes.items() if size)
+        return Data(shape, kept, occupancy, detection, indices[0], indices[1], indices[2], fields, scale_priors, grid)
+
+    def _check_results(self) -> None:
+        found = int(self._data.occupancy.found.sum())
+        if found < 10:
+            how_often = f"detected in only {counted(found, 'site-season')}" if found else "never detected"
+            self._note(f"{self._species} was {how_often}, so a fit would mostly reflect the priors.")
+        if len(self._data.visit_unit) == len(self._data.unit_site):
+            self._note(
+                "No site was visited twice in a season. Only the covariates and the priors then tell occupancy from "
+                "detection."
+            )
+
+    def _name_variables(self) -> None:
+        sizes, over_seasons = self._data.sizes, ("season",)
+        self._coords = {"season": self._seasons, "site": self._sites}
+        short: dict[str, tuple[str, ...]] = {}
+        long: dict[str, tuple[str, ...]] = {"site_effect": ("site",)} if SITE in sizes else {}
+        for terms in self._terms:
+            self._coords[f"{terms.role}_term"] = terms.design.terms
+            short[f"{terms.role}_coef"] = (f"{terms.role}_term",)
+        for term in (SEASON, SPATIAL, SITE, DETECTION_SEASON):
+            short |= {name: () for name in (f"{term}_sd", f"{term}_length") if name in self._priors.used}
+        for terms in self._terms:
+            if terms.levels:
+                group, level = f"{terms.role}_group", f"{terms.role}_level"
+                self._coords[group] = list(terms.levels)
+                self._coords[level] = [f"{name}: {each}" for name, levels in terms.levels.items() for each in levels]
+                short[f"{group}_sd"], long[f"{group}_effect"] = (group,), (level,)
+        seasonal = {f"{term}_effect": over_seasons for term in (SEASON, DETECTION_SEASON) if term in sizes}
+        if self._space is not None:
+            self._coords["knot"], long["knot_effect"] = range(len(self._space.field.points)), ("knot",)
+        self._required, self._startable = list(short), [*short, *seasonal, *long]
+        self._shown = [*short, "occupancy_index", *seasonal]
+        self._dims = short | {"occupancy_index": over_seasons} | seasonal | long
+        self._dims |= {"spatial_effect": ("site",), "occupancy": ("season", "site")}
+
+    def _check_values(self, values: dict[str, np.ndarray]) -> None:
+        for name, value in values.items():
+            if name.endswith(("_sd", "_length")) and (value <= 0).any():
+                raise InputError(f"{name} must be above 0. To leave a part out of the model, switch it off.")
+
+    def _sampler(self, accelerate: bool) -> Sampler:
+        return FAST if accelerate else PLAIN
+
+    def _default_warmup(self, accelerate: bool) -> int:
+        return 250 if accelerate else 5000
+
+    def _reported(self) -> Masks:
+        return dict.fromkeys(self._shown, True)
+
+    def _describe(self) -> list[tuple[str, str]]:
+        data, given = self._data, self._arguments
+        spatial = f"{self._space.description}; {given['kernel']} kernel" if self._space else "none"
+        seasons = f"a Gaussian process; {given['season_kernel']} kernel" if given["season_effect"] else "no effect"
+        extras = {"occupancy": ("site_effect", "site"), "detection": ("detection_season_effect", "season")}
+        return [
+            ("Species", self._species),
+            (
+                "Data",
+                f"{counted(len(data.visit_unit), 'visit')} to {counted(len(self._sites), 'site')} in "
+                f"{counted(len(self._seasons), 'season')}; {counted(int(data.detection.found.sum()), 'detection')}, in "
+                f"{data.occupancy.found.sum():,} of the {counted(len(data.unit_site), 'site-season')} visited",
+            ),
+            *(
+                (
+                    role.capitalize(),
+                    f"{given[role]} (logit){f', and an effect of each {noun}' if given[switch] else ''}",
+                )
+                for role, (switch, noun) in extras.items()
+            ),
+            ("Seasons", seasons),
+            ("Space", spatial),
+            *(("Prior", text) for text in self._priors.used.values()),
+        ]
+
+    def _cautions(self, fit: Fit) -> list[str]:
+        return results.cautions(fit)
+
+    def _results(self) -> Mapping[str, Any]:
+        names = ("change", "detection_curve", "effects", "index", "occupancy")
+        return {name: getattr(results, name) for name in names}
+
+    def _files(self, fit: Fit) -> Mapping[str, Any]:
+        return results.files(fit)
+
+    def _sections(self, fit: Fit) -> list[Any]:
+        from jaxocc.fastocc.report import sections
+
+        return sections(fit)
+
+    @checked
+    def simulate(self, params: Any, seed: Annotated[int, Field(ge=0, lt=2**63)] | None = None) -> Surveys:
+        """The same surveys, with new results wherever this model uses one.
+
+        Args:
+            params: the coefficients, sds and lengths, by their names in `fit.posterior`: a dict, or one draw such as
+                `fit.posterior.isel(chain=0, draw=0)`. Random effects are drawn afresh, unless they are given too.
+        """
+        given = {name: value for name, value in params.items() if name != "occupancy_index"}
+        values = self._values(given, self._startable, "parameter")
+        if lacking := [name for name in self._required if name not in values]:
+            raise InputError(f"To simulate, `params` also needs {', '.join(lacking)}.")
+        return simulated_surveys(self, values, secrets.randbits(31) if seed is None else seed)
+
+
+def _one_species(species: str | list[str] | None, surveys: Surveys) -> str:
+    names = [species] if isinstance(species, str) else species
+    if not names:
+        raise InputError(f"Name one species in `species`. Candidates: {listing(surveys._possible_species(), 30)}.")
+    if len(names) > 1:
+        raise InputError(f"FastOcc takes one species at a time, not {len(names)}. Fit each in turn, or use MultiOcc.")
+    return names[0]

@@ -1,0 +1,214 @@
+"""What is read off a FastOcc fit."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy.special import expit
+
+from jaxocc.data.labels import as_text, encode
+from jaxocc.data.selection import site_values
+from jaxocc.data.tables import Table
+from jaxocc.errors import InputError, check_names, checked, listing, suggest
+from jaxocc.fastocc import density, parameters
+from jaxocc.fastocc.arrays import Data
+from jaxocc.inference.fit import Probability
+from jaxocc.inference.runtime import precision
+from jaxocc.inference.sampler import Values
+from jaxocc.sampling.indexing import sum_by
+
+MOST_ROWS = 10**6  # in occupancy.csv; past it, only the mapped seasons are written
+
+
+def summarised(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
+    """Over the first axis."""
+    lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    columns = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
+    return {name: values.ravel() for name, values in columns.items()}
+
+
+def pooled(fit: Any, name: str) -> np.ndarray:
+    values = fit.posterior[name].to_numpy()
+    return values.reshape(-1, *values.shape[2:])
+
+
+def _season(fit: Any, label: Any) -> int:
+    labels = [as_text(each) for each in fit.model._seasons]
+    if as_text(label) not in labels:
+        raise InputError(
+            f"The data have no season {label!r}. They run from {labels[0]} to {labels[-1]}: {listing(labels)}."
+        )
+    return labels.index(as_text(label))
+
+
+@jax.jit
+def _regional_means(params: Values, region: Array, counts: Array, data: Data) -> Array:
+    state = parameters.state_at(params, data)
+    psi = jax.nn.sigmoid(density.grid_logit(state.effects, density.site_sum(state.effects, state.bases, data), data))
+    return sum_by(psi.T.astype(float), region, len(counts)) / counts[:, None]
+
+
+def _index_draws(fit: Any, by: str | None) -> tuple[pd.DataFrame, np.ndarray]:
+    """A row for each region, and the index as (draw, region, season)."""
+    model = fit.model
+    if by is None:
+        return pd.DataFrame(index=[0]), pooled(fit, "occupancy_index")[:, None]
+    if by in ("season", "mean", "sd", "lower", "upper", "start", "end"):
+        raise InputError(
+            f"`by` cannot be {by!r}, which is a column of the result. Name a column that groups the sites."
+        )
+    values = site_values(model._source, by, model._sites, "A site must lie in one region. Correct it.")
+    if len(lacking := model._sites[values.isna().to_numpy()]):
+        raise InputError(f"{by!r} is missing for the sites {listing(lacking)}. Give every site a region.")
+    (region,), labels = encode([values])
+    kept = fit._groups.get("snapshots")
+    draws = kept["draw"] if kept is not None else fit.posterior["draw"][:: max(1, fit.posterior.sizes["draw"] // 256)]
+    arrays = {name: each.to_numpy() for name, each in (kept or {}).items()}
+    arrays |= {name: each.to_numpy() for name, each in fit.posterior.sel(draw=draws).items()}
+    with precision():
+        inputs = jax.device_put((region, np.bincount(region), model._data))
+        means = [
+            _regional_means({name: each[chain, draw] for name, each in arrays.items()}, *inputs)
+            for chain, draw in np.ndindex(fit.posterior.sizes["chain"], len(draws))
+        ]
+    return pd.DataFrame({by: labels}), np.stack(means)
+
+
+@checked
+def index(fit: Any, by: str | None = None, prob: Probability = 0.95) -> pd.DataFrame:
+    """The occupancy index: the mean probability of occupancy over all sites, visited in that season or not.
+
+    Columns: season, mean, sd, and the central interval's lower and upper. With `by`, a column of the surveys that is
+    fixed for a site, there is an index for each of its values. Those rest on 32 to 64 draws from each chain.
+    """
+    regions, draws = _index_draws(fit, by)
+    return regions.merge(pd.DataFrame({"season": fit.model._seasons}), how="cross").assign(**summarised(draws, prob))
+
+
+@checked
+def change(
+    fit: Any,
+    start: Any = None,
+    end: Any = None,
+    *,
+    by: str | None = None,
+    relative: bool = False,
+    prob: Probability = 0.95,
+) -> pd.DataFrame:
+    """The index in season `end` less that in `start`, by default the last and the first.
+
+    With `relative`, the change is a share of the index at `start`: -0.25 is a fall of a quarter. Columns: start, end,
+    mean, sd, lower, upper, and `prob_increase`. `by` is as for `index`.
+    """
+    first, last = 0 if start is None else _season(fit, start), -1 if end is None else _season(fit, end)
+    regions, draws = _index_draws(fit, by)
+    difference = (draws[..., last] - draws[..., first]) / (draws[..., first] if relative else 1)
+    ends = {"start": fit.model._seasons[first], "end": fit.model._seasons[last]}
+    return regions.assign(**ends, **summarised(difference, prob), prob_increase=(difference > 0).mean(axis=0))
+
+
+def _located(model: Any, site: np.ndarray | slice) -> dict[str, np.ndarray]:
+    return {} if model._xy is None else dict(zip("xy", model._xy[site].T, strict=True))
+
+
+@checked
+def occupancy(fit: Any, seasons: Any = None) -> pd.DataFrame:
+    """The probability of occupancy (psi) at every site, in every season or in `seasons`, surveyed or not.
+
+    Columns: site, season, x and y if known, mean, sd, and `detected`: 1 if any visit found the species, 0 if none
+    did, and missing if nobody looked.
+    """
+    model, data = fit.model, fit.model._data
+    wanted = range(data.shape[0]) if seasons is None else [_season(fit, each) for each in np.ravel(seasons)]
+    detected = np.full(data.shape, -1, np.int8)
+    detected[np.argsort(data.grid.season_level)[data.unit_season], data.unit_site] = data.occupancy.found
+    detected, (mean, sd) = detected[wanted].T.ravel(), fit._groups["running"]["occupancy"].to_numpy()[:, wanted]
+    site = np.repeat(np.arange(data.shape[1]), len(wanted))
+    return pd.DataFrame(
+        {
+            "site": model._sites[site],
+            "season": np.tile(model._seasons[wanted], data.shape[1]),
+            **_located(model, site),
+            "mean": mean.T.ravel(),
+            "sd": sd.T.ravel(),
+            "detected": pd.arrays.IntegerArray(detected, detected < 0),
+        }
+    )
+
+
+@checked
+def effects(fit: Any, term: str) -> pd.DataFrame:
+    """The mean and sd of a random term at each of its levels, on the logit scale.
+
+    `term` is `spatial` or `site`, which have a row for each site; or `occupancy_group` or `detection_group`, which
+    have one for each level of each random intercept.
+    """
+    model, running = fit.model, fit._groups["running"]
+    terms = [name.removesuffix("_effect") for name in running if name.endswith("_effect")]
+    if term not in terms:
+        raise InputError(f"This fit has no random term {term!r}. {suggest(term, terms)}")
+    if term in ("spatial", "site"):
+        rows = pd.DataFrame({"site": model._sites, **_located(model, slice(None))})
+    else:
+        levels = model._terms[term == "detection_group"].levels
+        rows = pd.DataFrame([(name, each) for name in levels for each in levels[name]], columns=["group", "level"])
+    return rows.assign(**dict(zip(("mean", "sd"), running[f"{term}_effect"].to_numpy(), strict=True)))
+
+
+def curve_variables(model: Any) -> list[str]:
+    """The detection covariates that are numbers."""
+    design = model._terms[1].design
+    return [
+        name for name in design.formula._inputs().values() if name not in (*design._factors, *design._numeric_levels)
+    ]
+
+
+@checked
+def detection_curve(fit: Any, variable: str = "day", season: Any = None, prob: Probability = 0.95) -> pd.DataFrame:
+    """The probability of detection at an occupied site, across the range of one covariate.
+
+    Other covariates are at their means, factors at their commonest levels, and random intercepts at zero. Without
+    `season`, the seasons' detection effect is at zero too. Columns: the covariate, mean, sd, lower and upper.
+    """
+    model = fit.model
+    design, visits, numeric = model._terms[1].design, model._visits, curve_variables(model)
+    check_names([variable], numeric, "numeric detection covariate")
+    rows = pd.DataFrame(index=range(101))
+    for name in design.formula._inputs().values():
+        rows[name] = visits.numbers(name).mean() if name in numeric else visits.frame[name].mode().iloc[0]
+    if season is not None and "season" in rows:
+        rows["season"] = model._seasons[_season(fit, season)]
+    rows[variable] = np.linspace(visits.numbers(variable).min(), visits.numbers(variable).max(), len(rows))
+    logit = pooled(fit, "detection_coef") @ design.apply(Table(rows, "the detection curve")).T
+    if season is not None and (place := _season(fit, season)) >= 0 and "detection_season_effect" in fit.posterior:
+        logit += pooled(fit, "detection_season_effect")[:, place, None]
+    return pd.concat([rows[[variable]], pd.DataFrame(summarised(expit(logit), prob))], axis=1)
+
+
+def mapped_seasons(model: Any) -> list[Any]:
+    """Up to four, evenly spread from the first to the last."""
+    return list(model._seasons[np.unique(np.linspace(0, len(model._seasons) - 1, 4).round().astype(int))])
+
+
+def files(fit: Any) -> dict[str, pd.DataFrame]:
+    few = None if np.prod(fit.model._data.shape) <= MOST_ROWS else mapped_seasons(fit.model)
+    return {"index.csv": index(fit), "occupancy.csv": occupancy(fit, few)}
+
+
+def cautions(fit: Any) -> list[str]:
+    found, space = [], fit.model._space
+    diverging = fit._groups.get("sample_stats", {}).get("diverging")
+    if diverging is not None and diverging.mean() > 0.01:
+        found.append(
+            f"{float(diverging.mean()):.0%} of the moves diverged, so the posterior's tails may be poorly explored. "
+            "Try a longer `warmup`, firmer priors or fewer terms."
+        )
+    if space is not None and space.step and (length := float(fit.posterior["spatial_length"].median())) < space.step:
+        found.append(
+            f"The spatial pattern's length, about {length:.3g}, is less than grid_step ({space.step:.3g}). The knots "
+            "are too far apart to follow it, so spatial_length, spatial_sd, site_sd and the maps' detail depend on "
+            f"the grid. Try grid_step={length / 2:.2g}, or spatial='nngp'."
+        )
+    return found

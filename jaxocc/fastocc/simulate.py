@@ -1,0 +1,54 @@
+"""Surveys drawn from FastOcc."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import jax
+import jax.random as jr
+import numpy as np
+from jax import Array
+from jaxtyping import Bool
+
+from jaxocc.data.surveys import Surveys
+from jaxocc.data.tables import Table
+from jaxocc.fastocc import density, parameters
+from jaxocc.fastocc.arrays import Data, State
+from jaxocc.fastocc.sweep import draw_terms
+from jaxocc.inference.runtime import precision
+from jaxocc.inference.sampler import Values
+from jaxocc.sampling.indexing import sum_by, take
+
+if TYPE_CHECKING:
+    from jaxocc.fastocc.model import FastOcc
+
+
+def observe(key: Array, state: State, data: Data) -> Data:
+    """The same visits, with results drawn at `state`."""
+    present, noticed = (
+        jr.bernoulli(each, jax.nn.sigmoid(density.logit(state.effects, state.bases, data, side)))
+        for each, side in zip(jr.split(key), data.sides, strict=True)
+    )
+    seen = take(present, data.visit_unit) & noticed
+    found = sum_by(seen.astype(int), data.visit_unit, len(present)) > 0
+    return replace(data, occupancy=replace(data.occupancy, found=found), detection=replace(data.detection, found=seen))
+
+
+@jax.jit
+def simulate(key: Array, params: Values, data: Data) -> Bool[Array, " visit"]:
+    """Each visit's result. Random effects that `params` lacks are drawn from their priors."""
+    terms_key, results_key = jr.split(key)
+    state = parameters.state_at(params, data)
+    effects = draw_terms(terms_key, state.scales, state.bases, data) | state.effects
+    return observe(results_key, state._replace(effects=effects), data).detection.found
+
+
+def simulated_surveys(model: "FastOcc", params: dict[str, np.ndarray], seed: int) -> Surveys:
+    with precision():
+        drawn = np.asarray(simulate(jr.key(seed, impl="threefry2x32"), params, model._data))
+    source = model._source
+    frame = source._tables["visits"].frame
+    results = np.full(len(frame), np.nan)
+    results[frame.index.get_indexer(model._visits.frame.index)] = drawn
+    visits = Table(frame.assign(**{model._species: results}), "the simulated visits")
+    details = {name: source._stored()[1][name] for name in ("left_out", "notes")}  # a column, and no longer records
+    return Surveys._restore(source._tables | {"visits": visits}, details)

@@ -1,0 +1,67 @@
+"""Stationary correlation functions, and the prior that they give to a process at a few points."""
+
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
+
+Kernel = Literal["squared_exponential", "exponential", "matern32", "matern52"]
+
+# Added to the diagonal of every correlation matrix, so that points however close together can be factorised.
+JITTER = 1e-6
+
+
+class Basis(NamedTuple):
+    """A process of unit variance at one length: its prior at the anchor points, and the way from them to the sites."""
+
+    precision: Float[Array, "anchor anchor"]
+    half_log_det: Float[Array, ""]  # of the covariance
+    weights: Array | None = None
+    index: Array | None = None  # which anchors the weights belong to, if that depends on the length
+    fine_sd: Array | None = None  # the sd of what an NNGP adds at each point after the anchors
+
+
+def correlation(kernel: Kernel, distance: Array, length: Array) -> Array:
+    ratio = distance / length
+    if kernel == "squared_exponential":
+        return jnp.exp(-(ratio**2))
+    if kernel == "exponential":
+        return jnp.exp(-ratio)
+    if kernel == "matern32":
+        return (1 + 3**0.5 * ratio) * jnp.exp(-(3**0.5) * ratio)
+    return (1 + 5**0.5 * ratio + 5 / 3 * ratio**2) * jnp.exp(-(5**0.5) * ratio)
+
+
+def distances(one: Float[Array, "... a axis"], other: Float[Array, "... b axis"]) -> Float[Array, "... a b"]:
+    squares = ((one[..., :, None, axis] - other[..., None, :, axis]) ** 2 for axis in range(one.shape[-1]))
+    return jnp.sqrt(sum(squares, start=jnp.zeros(())))
+
+
+def dense_basis(kernel: Kernel, points: Float[Array, "... point axis"], length: Array) -> Basis:
+    """The exact prior at `points`."""
+    identity = jnp.eye(points.shape[-2])
+    factor = jnp.linalg.cholesky(correlation(kernel, distances(points, points), length) + JITTER * identity)
+    root = solve_triangular(factor, jnp.broadcast_to(identity, factor.shape), lower=True)
+    return Basis(root.mT @ root, jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1))
+
+
+def coarse_to_fine(points: np.ndarray) -> np.ndarray:
+    """An order of distinct points in which every beginning is spread over the whole area.
+
+    Each round halves a grid, and takes the most central point of every cell from which none has been taken.
+    """
+    unit = (points - points.min(axis=0)) / (np.ptp(points, axis=0).max() or 1.0)
+    turn = np.full(len(points), 99)
+    for halvings in range(31):
+        place = np.round(unit * 2.0**halvings * (1 - 1e-6), 7)
+        cell = np.floor(place).astype(np.int64) @ (2**31) ** np.arange(points.shape[1])
+        free = np.flatnonzero(~np.isin(cell, cell[turn < 99]))
+        free = free[np.argsort(np.round(((place[free] % 1 - 0.5) ** 2).sum(axis=1), 6), kind="stable")]
+        turn[free[np.unique(cell[free], return_index=True)[1]]] = halvings
+        if turn.max() < 99:
+            break
+    scattered = (np.arange(len(points)) * (5**0.5 - 1) / 2) % 1  # keeps a round from sweeping in one direction
+    return np.lexsort((scattered, turn))

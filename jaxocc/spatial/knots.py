@@ -1,0 +1,130 @@
+"""A Gaussian process that is exact at some knots, and is carried from them to the sites by weights."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+from scipy.spatial import KDTree
+
+from jaxocc.sampling.indexing import add_at, sum_by, take
+from jaxocc.spatial.kernels import Basis, Kernel, coarse_to_fine, correlation, dense_basis, distances
+
+# closest: a site has its knot's value. kriging: on its nearest knots. sor: on every knot.
+# truncated: the largest few of the `sor` weights.
+Rule = Literal["closest", "kriging", "truncated", "sor"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class KnotField:
+    rule: Rule = field(metadata={"static": True})
+    kernel: Kernel = field(metadata={"static": True})
+    knots: Any  # (knot, axis), coarse to fine
+    sites: Any  # (site, axis)
+    nearest: Any  # (site, neighbour) knots
+    # On a grid, few arrangements of nearest knots occur, so kriging inverts one matrix for each
+    arrangements: Any = None  # (arrangement, neighbour, axis)
+    arrangement: Any = None  # (site,)
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The numbers of anchor values and of fine-scale innovations."""
+        return len(self.knots), 0
+
+    def basis(self, length: Array) -> Basis:
+        basis = dense_basis(self.kernel, self.knots, length)
+        if self.rule == "closest":
+            return basis
+        if self.rule == "kriging":
+            inverses = dense_basis(self.kernel, self.arrangements, length).precision
+            near = distances(self.sites[:, None], take(self.knots, self.nearest))
+            weights = (take(inverses, self.arrangement) * correlation(self.kernel, near, length)).sum(axis=-1)
+            return basis._replace(weights=weights.astype(jnp.float32))
+        weights = correlation(self.kernel, distances(self.sites, self.knots), length) @ basis.precision
+        if self.rule == "sor":
+            return basis._replace(weights=weights.astype(jnp.float32))
+        index = lax.top_k(jnp.abs(weights).astype(jnp.float32), self.nearest.shape[1])[1]
+        return basis._replace(weights=jnp.take_along_axis(weights, index, axis=1).astype(jnp.float32), index=index)
+
+    def _sparse(self, basis: Basis) -> tuple[Array, Array]:
+        index = self.nearest if basis.index is None else basis.index
+        return index, jnp.ones(index.shape, jnp.float32) if basis.weights is None else basis.weights
+
+    def at_sites(self, basis: Basis, anchors: Float[Array, " knot"], fine: Array | None) -> Float[Array, " site"]:
+        index, weights = self._sparse(basis)
+        return weights @ anchors if self.rule == "sor" else (weights * take(anchors, index)).sum(axis=1)
+
+    def project(
+        self, basis: Basis, diagonal: Float[Array, " site"], columns: Float[Array, "site column"]
+    ) -> tuple[Float[Array, "knot knot"], Float[Array, "knot column"]]:
+        """B' diag(diagonal) B and B' columns, where B takes the knots' values to the sites."""
+        index, weights = self._sparse(basis)
+        weights, size = weights.astype(diagonal.dtype), len(self.knots)
+        if self.rule == "sor":
+            return (weights.T * diagonal) @ weights, weights.T @ columns
+
+        def add(sums: tuple[Array, Array], neighbour: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+            knot, weight = neighbour
+            gram = add_at(sums[0], knot[:, None] * size + index, (weight * diagonal)[:, None] * weights)
+            return (gram, sums[1] + sum_by(weight[:, None] * columns, knot, size)), None
+
+        zeros = jnp.zeros(size * size), jnp.zeros((size, columns.shape[1]))
+        gram, crossed = lax.scan(add, zeros, (index.T, weights.T))[0]
+        return gram.reshape(size, size), crossed
+
+    @property
+    def points(self) -> Any:
+        """Where the process is defined: `values` gives it there, and `split` takes it from there."""
+        return self.knots
+
+    def values(self, basis: Basis, anchors: Array, fine: Array | None) -> Array:
+        return anchors
+
+    def split(self, basis: Basis, values: Array) -> tuple[Array, Array | None]:
+        return values, None
+
+
+def exact_field(kernel: Kernel, sites: np.ndarray) -> KnotField:
+    """A knot at every distinct location."""
+    locations, location = np.unique(sites, axis=0, return_inverse=True)
+    order = coarse_to_fine(locations)
+    return KnotField("closest", kernel, locations[order], sites, np.argsort(order)[location, None].astype(np.int32))
+
+
+def occupied_cells(sites: np.ndarray, step: float) -> np.ndarray:
+    """The column and row of each cell that holds a site, in a grid that starts at the sites' lowest coordinates."""
+    cells = np.floor((sites - sites.min(axis=0)) / step + 1e-6)
+    distinct = np.unique(cells[:, 0] + 1j * cells[:, 1])
+    return np.column_stack([distinct.real, distinct.imag])
+
+
+def step_for(sites: np.ndarray, most: int) -> float:
+    """A fine grid step that makes at most `most` knots. It follows the sites' extent, so it has no unit of its own."""
+    extent, across = np.ptp(sites, axis=0).max(), 2
+    while across < 100 and len(occupied_cells(sites, extent / (across + 1) * 1.001)) <= most:
+        across += 1
+    return float(extent / across * 1.001)
+
+
+def grid_field(rule: Rule, kernel: Kernel, sites: np.ndarray, step: float, neighbors: int) -> KnotField:
+    """A knot at the centre of every grid cell that holds a site."""
+    cells = occupied_cells(sites, step)
+    cells = cells[coarse_to_fine(cells)]
+    count = 1 if rule in ("closest", "sor") else min(neighbors, len(cells))
+    # The nudge settles ties between equally near knots in the same way whatever the unit
+    place = (sites - sites.min(axis=0)) / step - 0.5 + [1.3e-5, 0.7e-5]
+    nearest = KDTree(cells).query(place, k=np.arange(1, count + 1))[1]
+    knots = sites.min(axis=0) + (cells + 0.5) * step
+    if rule != "kriging":
+        return KnotField(rule, kernel, knots, sites, nearest.astype(np.int32))
+    rank = np.argsort(np.lexsort(cells.T))
+    nearest = np.take_along_axis(nearest, np.argsort(rank[nearest], axis=1), axis=1)
+    offsets = cells[nearest] - cells[nearest[:, :1]]
+    arrangements, arrangement = np.unique(offsets, axis=0, return_inverse=True)
+    return KnotField(
+        rule, kernel, knots, sites, nearest.astype(np.int32), arrangements * step, arrangement.astype(np.int32)
+    )
