@@ -23,8 +23,8 @@ from jaxocc.sampling.hmc import accept
 from jaxocc.sampling.indexing import take, total
 from jaxocc.spatial.kernels import Basis
 
-TRIES = 3  # proposals a sweep for each term; one fewer where each costs a pass over the visits or a large factor
-_LARGE = 400
+# Proposals a sweep: fewer where each costs a pass over the visits, or new weights and factors
+_TRIES = {"occupancy": 3, "detection": 1, SPATIAL: 2}
 
 
 class Candidate(NamedTuple):
@@ -132,7 +132,7 @@ def carry_term(key: Array, name: str, state: State, data: Data) -> State:
         return Candidate({name: values}, {name: noise}, log_density)
 
     blank = Candidate({name: present}, {name: present}, jnp.zeros(()))
-    return _metropolis(key, name, place, blank, TRIES - (side.role == "detection"), state, data)
+    return _metropolis(key, name, place, blank, _TRIES[side.role], state, data)
 
 
 def carry_field(key: Array, state: State, data: Data) -> State:
@@ -178,7 +178,7 @@ def carry_field(key: Array, state: State, data: Data) -> State:
 
     effects = {name: present[name] for name in moving}
     blank = Candidate(effects, without(effects, SITE), jnp.zeros(()))
-    return _metropolis(key, SPATIAL, place, blank, TRIES - (data.sizes[SPATIAL] > _LARGE), state, data)
+    return _metropolis(key, SPATIAL, place, blank, _TRIES[SPATIAL], state, data)
 
 
 def hold_term(key: Array, name: str, state: State, data: Data) -> State:

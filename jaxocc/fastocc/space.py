@@ -18,6 +18,7 @@ from jaxocc.spatial.nngp import neighbour_field
 Method = Literal["asor", "sor", "closest", "nngp", "exact", "none"]
 Weights = Literal["kriging", "truncated"]
 
+USUAL_KNOTS = (100, 800)  # the range of what is chosen without being asked
 MOST_KNOTS = 2500  # a chain holds about a dozen square matrices of this side
 MOST_WEIGHTS = 3 * 10**7  # sites times knots, where every site has a weight for every knot
 _DEGREES = ("lon", "long", "lng", "longitude", "decimallongitude", "lat", "latitude", "decimallatitude")
@@ -81,7 +82,7 @@ def build_space(
     sites = np.round((xy - origin) / extent, 10)  # the same numbers whatever the unit
     places = len(np.unique(sites[:, 0] + 1j * sites[:, 1]))
     # About as many knots as can be factorised in the time of a pass over the data
-    affordable = int(min(places, np.clip(2 * math.sqrt(places), 100, 800)))
+    affordable = int(min(places, np.clip(2 * math.sqrt(places), *USUAL_KNOTS)))
     where = counted(places, "location")
     if method == "nngp":
         field = neighbour_field(kernel, sites, neighbors, min(affordable, 500))

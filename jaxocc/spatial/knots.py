@@ -41,9 +41,12 @@ class KnotField:
             return basis
         if self.rule == "kriging":
             inverses = dense_basis(self.kernel, self.arrangements, length).precision
-            near = distances(self.sites[:, None], take(self.knots, self.nearest))
-            weights = (take(inverses, self.arrangement) * correlation(self.kernel, near, length)).sum(axis=-1)
-            return basis._replace(weights=weights.astype(jnp.float32))
+            near = correlation(
+                self.kernel, distances(self.sites[:, None], take(self.knots, self.nearest))[:, 0], length
+            )
+            # A sum written out is fused, where a reduction would first store a matrix for every site
+            weights = sum(take(inverses[:, k], self.arrangement) * near[:, k, None] for k in range(near.shape[1]))
+            return basis._replace(weights=jnp.asarray(weights, jnp.float32))
         weights = correlation(self.kernel, distances(self.sites, self.knots), length) @ basis.precision
         if self.rule == "sor":
             return basis._replace(weights=weights.astype(jnp.float32))

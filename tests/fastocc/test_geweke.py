@@ -1,0 +1,92 @@
+"""Geweke's joint-distribution test of both sweeps, for every spatial method."""
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pytest
+
+from jaxocc.fastocc import augmented, density, scales, sweep
+from jaxocc.fastocc.hamiltonian import renew_curvature
+from jaxocc.fastocc.simulate import observe
+from jaxocc.inference.runtime import precision
+from tests.fastocc import scheme
+from tests.monte_carlo import geweke, z_limit
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")]
+
+
+def scores(method, accelerate, whole):
+    priors = scheme.priors(method, whole)
+    if whole:  # these take their defaults, which are on a variance and follow the extent
+        del priors["site_sd"], priors["season_length"]
+    options = scheme.GROUPED if whole else scheme.BARE
+    model = scheme.build(scheme.visits(14, 70), method, priors=priors, **options)
+    sampler = model._sampler(accelerate)
+    with precision():
+        data = jax.device_put(model._data)
+
+        def prepare(key):
+            state = sampler.init(key, data, {})
+            return renew_curvature(key, state, data) if accelerate else state
+
+        # The tuning is whatever a chain starts with, which is poor, and has nothing to do with the states below
+        blank = jax.jit(prepare)(jr.key(5))
+
+    def from_prior(key):
+        keys = iter(jr.split(key, 20))
+        drawn = {
+            name: jnp.stack(
+                [jnp.log(p.prior.distribution().sample(next(keys))) / p.power - jnp.log(p.unit) for p in ps]
+            )
+            for name, ps in data.scale_priors.items()
+        }
+        bases = {name: field.basis(jnp.exp(drawn[name][1])) for name, field in data.fields.items()}
+        effects = sweep.draw_terms(next(keys), drawn, bases, data)
+        for side in data.sides:
+            as_given = side.prior.prior.distribution().expand([2]).sample(next(keys))
+            effects[side.coef] = jnp.linalg.solve(side.prior.to_prior, as_given)
+        return blank._replace(effects=effects, scales=drawn, bases=bases)
+
+    def measure(state, data):
+        logits = [density.logit(state.effects, state.bases, data, side) for side in data.sides]
+        small = jnp.concatenate([*state.scales.values(), *(state.effects[side.coef] for side in data.sides)])
+        spreads = [jnp.log(values.var()) for values in state.effects.values() if len(values) > 2]
+        fits = [((side.found - 0.5) * jnp.tanh(each)).mean() for side, each in zip(data.sides, logits, strict=True)]
+        standard = [
+            density.term_log_prior(state.effects[name], scale, state.bases.get(name))
+            - density.term_log_prior(0 * state.effects[name], scale, state.bases.get(name))
+            for name, scale in state.scales.items()
+        ]
+        means = [values.mean() for values in state.effects.values()]
+        return jnp.concatenate([small, small**2, jnp.stack([*spreads, *fits, *standard, *means])])
+
+    def with_results(key, state):
+        return state, observe(key, state, data)
+
+    return geweke(from_prior, with_results, sampler.sweep, measure, chains=300, steps=20)
+
+
+@pytest.mark.parametrize(
+    ("method", "accelerate"), [*((method, True) for method in scheme.METHODS), ("asor", False), ("nngp", False)]
+)
+def test_the_sweep_keeps_the_joint_distribution(method, accelerate):
+    found = scores(method, accelerate, whole=method == "asor")
+    assert np.abs(found).max() < z_limit(len(found)), np.round(found, 1)
+
+
+def test_a_jacobian_that_is_a_tenth_out_is_caught(monkeypatch):
+    carry = scales._carry_apart
+    monkeypatch.setattr(scales, "_carry_apart", lambda *given: (*carry(*given)[:2], 0.9 * carry(*given)[2]))
+    found = scores("none", True, whole=False)
+    assert np.abs(found).max() > z_limit(len(found))
+
+
+def test_states_drawn_without_the_missed_visits_are_caught(monkeypatch):
+    def careless(key, state, data):
+        psi = jax.nn.sigmoid(density.occupancy_logit(state.effects, state.bases, data))
+        return data.occupancy.found | jr.bernoulli(key, psi)
+
+    monkeypatch.setattr(augmented, "draw_states", careless)
+    found = scores("none", False, whole=False)
+    assert np.abs(found).max() > z_limit(len(found))
