@@ -9,6 +9,8 @@ from jaxtyping import Float, Int
 
 from jaxocc.spatial.smoother import Kernel, Tiles
 
+VAGUE = 0.25  # a posterior with this much of its prior's variance has learnt little
+
 
 class Quadrat(NamedTuple):
     tiles: Tiles
@@ -65,4 +67,4 @@ class Data:
         return self.initial_prior.shape[-1]
 
     def kernel_of(self, parameters: Parameters) -> Kernel:
-        return None if self.kernel == "none" else parameters.kernel
+        return None if self.kernel == "none" else parameters.kernel[..., : 2 + (self.kernel == "full")]

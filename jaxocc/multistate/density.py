@@ -1,5 +1,6 @@
 """The likelihood of one quadrat's readings given its true states, and the chain that links those states."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxocc.multistate.arrays import Data, Parameters, Quadrat
+from jaxocc.sampling.fusion import one_kernel
 from jaxocc.sampling.markov import from_start, powers
 from jaxocc.spatial.smoother import Kernel, at_states, composition
 
@@ -43,7 +45,11 @@ def support(occupants: Int[Array, "tile time slot"], kernel: Kernel, quadrat: Qu
     )
 
 
+def powers_of(parameters: Parameters, data: Data) -> Float[Array, "power to from"]:
+    return one_kernel(partial(powers, most=data.longest_gap))(parameters.transition)
+
+
 def matrices_into(parameters: Parameters, quadrat: Quadrat, data: Data) -> Float[Array, "time to from"]:
     """The matrix that leads into each survey: a power of the transition matrix, after the first."""
-    links = powers(parameters.transition, data.longest_gap)[quadrat.gaps]
+    links = powers_of(parameters, data)[quadrat.gaps]
     return from_start(parameters.initial, links).astype(quadrat.tiles.xy.dtype)

@@ -7,9 +7,10 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxocc.multistate.arrays import Community, Data, Quadrat
+from jaxocc.multistate.density import powers_of
 from jaxocc.sampling.dirichlet import draw_dirichlet, overrelax_dirichlet
-from jaxocc.sampling.fusion import one_kernel
-from jaxocc.sampling.markov import draw_bridges, powers
+from jaxocc.sampling.fusion import one_kernel, uniforms
+from jaxocc.sampling.markov import draw_bridges
 
 
 def count_pairs(before: Int[Array, "step point"], after: Int[Array, "step point"], states: int) -> Array:
@@ -24,10 +25,10 @@ def count_moves(key: Array, community: Community, quadrat: Quadrat, data: Data) 
     surveyed = community.occupants.swapaxes(0, 1).reshape(-1, len(present))
     path = surveyed
     if data.longest_gap > 1:
-        table = powers(community.parameters.transition, data.longest_gap).astype(jnp.float32)
-        uniforms = jr.uniform(key, (len(data.link), len(present)), jnp.float32)
+        table = powers_of(community.parameters, data).astype(jnp.float32)
+        drawn = uniforms(key, (len(data.link), len(present)))
         remaining = jnp.where(quadrat.gaps[data.link] > 0, data.remaining, 0)
-        steps = one_kernel(draw_bridges)(uniforms, table, surveyed[0], surveyed[data.link + 1], remaining)
+        steps = one_kernel(draw_bridges)(drawn, table, surveyed[0], surveyed[data.link + 1], remaining)
         path = jnp.concatenate([surveyed[:1], steps])
     counted = present & (quadrat.gaps[data.link] > 0)[:, None]
     first = jax.nn.one_hot(jnp.where(present, path[0], -1), data.states, dtype=jnp.float32).sum(axis=0)

@@ -8,11 +8,11 @@ import xarray as xr
 
 from jaxocc.errors import counted, listing
 from jaxocc.inference.convergence import MAX_RHAT, Masks, shortfalls
+from jaxocc.multistate.arrays import VAGUE
 
 if TYPE_CHECKING:
     from jaxocc.multistate.model import Multistate
 
-VAGUE = 0.25  # a posterior with this much of the prior's variance has learnt little
 NARROW = 0.3  # in spacings; such a kernel gives a neighbour under 0.4% of a point's own weight
 SPAN = 4.0  # between the ends of a 95% interval
 

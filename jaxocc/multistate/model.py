@@ -176,7 +176,7 @@ class Multistate(Model):
     def _sampler(self, accelerate: bool) -> Sampler:
         if not accelerate:
             return sweep.PLAIN
-        return sweep.FAST if self._data.shared or len(self._members) <= rota.AT_ONCE else sweep.FAST_IN_TURNS
+        return sweep.FAST if self._data.shared or len(self._members) < rota.FEWEST else sweep.FAST_IN_TURNS
 
     def _default_warmup(self, accelerate: bool) -> int:
         return {sweep.PLAIN: 3000, sweep.FAST: 400, sweep.FAST_IN_TURNS: 70}[self._sampler(accelerate)]

@@ -1,5 +1,7 @@
 """Draws of one quadrat's true states, given the parameters."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -8,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxocc.multistate.arrays import Community, Data, Quadrat
 from jaxocc.multistate.density import TINY, matrices_into, support
-from jaxocc.sampling.fusion import one_kernel
+from jaxocc.sampling.fusion import one_kernel, row_major, uniforms
 from jaxocc.sampling.markov import draw_path
 from jaxocc.spatial.smoother import draw_nearby, smooth, tile_weights
 
@@ -64,37 +66,39 @@ def _evidence(
         lambda one, other: [a * b for a, b in zip(one, other, strict=True)],
         (2,),
     )
-    losses = jnp.maximum(jnp.stack(products, axis=-1), TINY)
+    losses = [jnp.maximum(product, TINY) for product in products]
     if readings.shape[1] == 1:
-        return losses[:, 0].min(axis=-1, keepdims=True) / losses[:, 0]
-    logs = jnp.log(losses).sum(axis=1)  # a product over many replicates would underflow
-    return jnp.exp(jnp.maximum(logs.min(axis=-1, keepdims=True) - logs, jnp.log(jnp.float32(TINY))))
+        return reduce(jnp.minimum, losses) / jnp.concatenate(losses, axis=1)
+    logs = [reduce(jnp.add, jnp.log(loss).T) for loss in losses]  # a product over many replicates would underflow
+    return jnp.maximum(jnp.exp(reduce(jnp.minimum, logs)[:, None] - jnp.stack(logs, axis=1)), TINY)
 
 
 def _scan_tile(
-    uniforms: Float[Array, "slot time"],
+    levels: Float[Array, "slot time"],
     paths: Int[Array, "slot time"],
     pins: Int[Array, "slot time"] | None,
     weights: Int[Array, "source slot"],
     readings: Int[Array, "time reading slot"],
     into: Float[Array, "time to from"],
 ) -> Int[Array, "slot time"]:
-    states = into.shape[-1]
+    states, slots = into.shape[-1], jnp.arange(len(paths), dtype=jnp.uint32)
 
-    def given(weight: Array, path: Array) -> Array:
-        return jnp.where(readings == path[:, None, None], weight, 0)
+    def of(array: Array, slot: Array) -> Array:
+        """Scanning over the array instead would transpose it under vmap."""
+        return lax.dynamic_index_in_dim(array, slot, keepdims=False)
 
-    def visit(likelihood: Array, point: tuple[Array, Array, Array | None, Array]) -> tuple[Array, Array]:
-        uniform, path, pinned, weight = point
-        evidence = _evidence(likelihood - given(weight, path), weight, readings, states)
-        if pinned is not None:
-            evidence = jnp.where(pinned[:, None] < 0, evidence, _allowed(pinned, states))
-        drawn = draw_path(uniform, into, evidence)
-        change = (readings == drawn[:, None, None]).astype(jnp.int32) - (readings == path[:, None, None])
-        return likelihood + weight * change, drawn
+    def given(slot: Array) -> Array:
+        return jnp.where(readings == of(paths, slot)[:, None, None], of(weights, slot), 0)
 
-    likelihood = lax.scan(lambda sum_, each: (sum_ + given(*each), None), jnp.zeros_like(readings), (weights, paths))[0]
-    return lax.scan(visit, likelihood, (uniforms, paths, pins, weights))[1]
+    def visit(likelihood: Array, slot: Array) -> tuple[Array, Array]:
+        evidence = _evidence(likelihood - given(slot), of(weights, slot), readings, states)
+        if pins is not None:
+            evidence = jnp.where(of(pins, slot)[:, None] < 0, evidence, _allowed(of(pins, slot), states))
+        drawn = draw_path(of(levels, slot), into, evidence)
+        return likelihood - given(slot) + jnp.where(readings == drawn[:, None, None], of(weights, slot), 0), drawn
+
+    likelihood = lax.scan(lambda sum_, slot: (sum_ + given(slot), None), jnp.zeros_like(readings), slots)[0]
+    return lax.scan(visit, likelihood, slots)[1]
 
 
 def draw_occupants(key: Array, community: Community, quadrat: Quadrat, data: Data) -> Community:
@@ -117,11 +121,11 @@ def draw_occupants(key: Array, community: Community, quadrat: Quadrat, data: Dat
     totals = jnp.maximum(smooth(tiles, kernel, jnp.ones((number, 1, size), jnp.float32)), 1)
     weights = tile_weights(tiles, kernel) * (missed / totals) + on_mark * jnp.eye(size, dtype=jnp.float32)
     paths = one_kernel(jax.vmap(_scan_tile, (0, 0, 0, 0, 0, None)))(
-        jr.uniform(path_key, (number, size, occupants.shape[1]), jnp.float32),
+        uniforms(path_key, (number, size, occupants.shape[1])),
         occupants.swapaxes(1, 2),
         pins,
         (weights * WHOLE + 0.5).astype(jnp.int32),
         readings,
         matrices_into(parameters, quadrat, data),
     )
-    return community._replace(occupants=paths.swapaxes(1, 2))
+    return community._replace(occupants=row_major(paths.swapaxes(1, 2)))

@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 from jax import Array, lax
 
 from jaxocc.multistate.arrays import Community, Data, Quadrat
 from jaxocc.multistate.density import Support, support, total
+from jaxocc.sampling.fusion import uniforms
 
-KERNEL_STEPS = (3.0, 30.0, 5.0)  # each over the root of the number misread, on the log scale
-LONGEST_STEP = 2.0
+# Steps are these over the root of the number misread. The data fix the inverse of a bandwidth about equally well
+# wherever it lies, so most steps are on that scale. A leap on the log scale crosses ground where they say nothing.
+STEP, LEAP, LONGEST_LEAP = 4.0, 20.0, 2.0
+LEAPS = (False, False, True, False, False)
 RATE_STEPS = 3
 
 
@@ -38,9 +40,21 @@ def _exposure(found: Support) -> Array:
     return 1 + total(jnp.where(found.correct, 1 - found.share, 0))
 
 
-def _metropolis(uniform: Array, current: _Position, proposal: _Position) -> _Position:
-    accept = jnp.log(uniform) < proposal.log_density - current.log_density
+def _metropolis(uniform: Array, current: _Position, proposal: _Position, log_factor: Array | int = 0) -> _Position:
+    accept = jnp.log(uniform) < proposal.log_density - current.log_density + log_factor
     return jax.tree.map(lambda new, old: old if new is old else jnp.where(accept, new, old), proposal, current)
+
+
+def _propose_kernel(kernel: Array, normal: Array, scale: Array, leap: Array, data: Data) -> tuple[Array, Array]:
+    """A new kernel, and the log of the Hastings factor for the density of `_log_density`."""
+    axes = jnp.array([0, int(data.kernel != "isotropic")])
+    size = jnp.where(leap, jnp.minimum(LEAP * scale, LONGEST_LEAP), STEP * scale)
+    least = 1 / data.max_bandwidth
+    stepped = 1 / (least + jnp.abs(1 / kernel[:2] - least + size * normal[axes]))  # reflected at the prior's limit
+    widths = jnp.where(leap, kernel[:2] * jnp.exp(size * (0.7 * normal[axes] + 0.7 * normal[3])), stepped)
+    corr = jnp.tanh(jnp.arctanh(kernel[2]) + size * normal[2]) if data.kernel == "full" else kernel[2]
+    growth = jnp.log(widths / kernel[:2])
+    return jnp.append(widths, corr), jnp.where(leap, 0, growth[0] if data.kernel == "isotropic" else growth.sum())
 
 
 def update_error(key: Array, community: Community, quadrat: Quadrat, data: Data, *, together: bool = True) -> Community:
@@ -50,9 +64,8 @@ def update_error(key: Array, community: Community, quadrat: Quadrat, data: Data,
     kernel along that ridge. On the log scale this is a shift that the reverse move undoes, so it needs no Jacobian.
     """
     parameters, occupants = community
-    normal_key, uniform_key = jr.split(key)
-    normals = jr.normal(normal_key, (len(KERNEL_STEPS) + RATE_STEPS, 4))
-    uniforms = jr.uniform(uniform_key, (len(normals),))
+    drawn = uniforms(key, (len(LEAPS) + RATE_STEPS, 5))
+    normals, levels = (2**0.5 * lax.erf_inv(2 * drawn[:, :4] - 1)).astype(float), drawn[:, 4].astype(float)
     found = support(occupants, data.kernel_of(parameters), quadrat, data)
     scale = lax.rsqrt(1 + total((~found.correct).astype(jnp.float32)))
 
@@ -60,16 +73,15 @@ def update_error(key: Array, community: Community, quadrat: Quadrat, data: Data,
         return _Position(error_rate, kernel, found, _log_density(error_rate, kernel, found, data))
 
     def move_kernel(now: _Position, draws: tuple[Array, Array, Array]) -> tuple[_Position, None]:
-        normal, uniform, size = draws
-        step = jnp.minimum(size * scale, LONGEST_STEP) * normal
-        widen = step[jnp.array([0, 0])] if data.kernel == "isotropic" else 0.5 * step[3] + 0.8 * step[:2]
-        corr = jnp.tanh(jnp.arctanh(now.kernel[2]) + 0.7 * step[2]) if data.kernel == "full" else now.kernel[2]
-        kernel = jnp.append(now.kernel[:2] * jnp.exp(widen), corr)
+        normal, uniform, leap = draws
+        kernel, log_factor = _propose_kernel(now.kernel, normal, scale, leap, data)
         # A kernel beyond the prior's limit is refused, so no time is spent on its reach
         allowed = jnp.where((kernel[:2] <= data.max_bandwidth).all(), kernel, now.kernel)
-        moved = found._replace(share=support(occupants, allowed, quadrat, data).share)
+        moved = found._replace(
+            share=support(occupants, data.kernel_of(parameters._replace(kernel=allowed)), quadrat, data).share
+        )
         error_rate = now.error_rate * (_exposure(now.found) / _exposure(moved) if together else 1)
-        return _metropolis(uniform, now, at(error_rate, kernel, moved)), None
+        return _metropolis(uniform, now, at(error_rate, kernel, moved), log_factor), None
 
     def move_rate(now: _Position, draws: tuple[Array, Array]) -> tuple[_Position, None]:
         error_rate = jnp.exp(-jnp.abs(jnp.log(now.error_rate) + 2 * scale * draws[0]))  # reflected at 1
@@ -77,6 +89,6 @@ def update_error(key: Array, community: Community, quadrat: Quadrat, data: Data,
 
     now = at(parameters.error_rate, parameters.kernel, found)
     if data.kernel != "none":
-        now = lax.scan(move_kernel, now, (normals[RATE_STEPS:], uniforms[RATE_STEPS:], jnp.array(KERNEL_STEPS)))[0]
-    now = lax.scan(move_rate, now, (normals[:RATE_STEPS, 0], uniforms[:RATE_STEPS]))[0]
+        now = lax.scan(move_kernel, now, (normals[RATE_STEPS:], levels[RATE_STEPS:], jnp.array(LEAPS)))[0]
+    now = lax.scan(move_rate, now, (normals[:RATE_STEPS, 0], levels[:RATE_STEPS]))[0]
     return Community(parameters._replace(error_rate=now.error_rate, kernel=now.kernel), occupants)

@@ -13,11 +13,12 @@ import jax.random as jr
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxocc.multistate.arrays import Community, Data, Parameters, Quadrat, Rota, State
+from jaxocc.multistate.arrays import VAGUE, Community, Data, Parameters, Quadrat, Rota, State
 
-AT_ONCE = 4  # quadrats under one vmap: few enough to stay in a CPU's cache
+FEWEST = 5  # with fewer quadrats, each sweep scans them all once
+AT_ONCE = 8  # the most quadrats under one vmap: few enough to stay in a CPU's cache
 SCANS = 6  # of the average quadrat, in each sweep
-EVEN = 0.1  # the part of the work that is shared out evenly
+EVEN = 0.15  # the part of the work that is shared out evenly
 BATCHES = 32
 
 
@@ -32,7 +33,7 @@ def start_rota(parameters: Parameters) -> Rota:
     return Rota(jnp.zeros(count), sums, sums, sums[..., 0], jnp.int32(1), jnp.int32(0))
 
 
-def shares(rota: Rota) -> Float[Array, " quadrat"]:
+def shares(rota: Rota, data: Data) -> Float[Array, " quadrat"]:
     """Each quadrat's part of the scans. The first quarter of the run is left out, as it holds the start."""
     full, count = rota.sweeps // rota.length, len(rota.credit)
     used = (jnp.arange(BATCHES) < full) & (4 * jnp.arange(BATCHES) >= full)
@@ -43,7 +44,9 @@ def shares(rota: Rota) -> Float[Array, " quadrat"]:
     centre = mean(rota.sums)
     between = mean((rota.sums / rota.length - centre) ** 2) * rota.length
     variance = mean(rota.squares) - centre**2
-    ratio = jnp.where(variance > 1e-10 * centre**2, between / jnp.maximum(variance, 1e-300), 0).max(axis=1)
+    # A run does not wait for a bandwidth that is much like its prior
+    waited = (jnp.arange(centre.shape[1]) < centre.shape[1] - 2) | (variance < VAGUE * data.max_bandwidth**2 / 12)
+    ratio = jnp.where(waited & (variance > 1e-10 * centre**2), between / jnp.maximum(variance, 1e-300), 0).max(axis=1)
     need = jnp.where(rota.length >= 4, ratio * mean(rota.scans), 0) + 1e-9
     return EVEN / count + (1 - EVEN) * need / need.sum()
 
@@ -68,17 +71,19 @@ def take_turns(
     """Again and again, `scan` the few quadrats that are owed most."""
     rota = state.rota
     assert rota is not None
-    count, earned = len(rota.credit), AT_ONCE * shares(rota)
+    count = len(rota.credit)
+    at_once = min(AT_ONCE, max(2, count // 8))  # no quadrat can have more than one scan in this many
+    earned = at_once * shares(rota, data)
 
     def turn(carry: tuple[Community, Array, Array], key: Array) -> tuple[tuple[Community, Array, Array], None]:
         communities, credit, scans = carry
-        chosen = lax.top_k((credit + earned).astype(jnp.float32), AT_ONCE)[1]
+        chosen = lax.top_k((credit + earned).astype(jnp.float32), at_once)[1]
         taken = (jnp.arange(count)[:, None] == chosen).sum(axis=1)
         credit = credit + earned - taken
         part = scan(key, *jax.tree.map(lambda whole: whole[chosen], (communities, data.quadrats)), data)
         communities = jax.tree.map(lambda whole, new: whole.at[chosen].set(new, unique_indices=True), communities, part)
         return (communities, jnp.minimum(credit - credit.mean(), 2), scans + taken), None
 
-    keys = jr.split(key, SCANS * count // AT_ONCE)
+    keys = jr.split(key, SCANS * count // at_once)
     communities, credit, scans = lax.scan(turn, (state.communities, rota.credit, jnp.zeros(count)), keys)[0]
     return State(communities, _note(rota._replace(credit=credit), communities.parameters, scans))

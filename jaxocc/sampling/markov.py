@@ -14,7 +14,7 @@ def pick(uniform: Float[Array, "..."], weights: Float[Array, "option ..."]) -> I
     return sum(((total < level).astype(jnp.int32) for total in running[:-1]), jnp.zeros(level.shape, jnp.int32))
 
 
-def _apply(matrix: Float[Array, "to from"], vector: Float[Array, " from"]) -> Float[Array, " to"]:
+def _apply(matrix: Float[Array, "to from ..."], vector: Float[Array, "from ..."]) -> Float[Array, "to ..."]:
     """Written out, since a call to a matrix library costs more than a product this small."""
     return sum((matrix[:, k] * vector[k] for k in range(1, len(vector))), matrix[:, 0] * vector[0])
 
@@ -23,7 +23,7 @@ def powers(matrix: Float[Array, "to from"], most: int) -> Float[Array, "power to
     """The powers from 0 to `most`."""
 
     def step(power: Array, _: None) -> tuple[Array, Array]:
-        return (matrix[:, :, None] * power).sum(axis=1), power
+        return _apply(matrix[:, :, None], power), power
 
     return lax.scan(step, jnp.eye(len(matrix), dtype=matrix.dtype), length=most + 1)[1]
 

@@ -3,7 +3,7 @@
 Points are cut into compact tiles. A sum visits each tile's neighbours from the nearest outward, and stops where the
 kernel has died away, so at a given bandwidth its cost follows the number of points.
 
-A kernel is (sd along x, sd along y, correlation), or None for a flat one.
+A kernel is (sd along x, sd along y), with a correlation as a third entry if it has one; or None for a flat one.
 """
 
 import math
@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float, Int
 
 REACH = 7.0  # in sds; beyond it the kernel is below 3e-11
 LARGEST_SINGLE_TILE, TILE = 256, 64
-Kernel = Float[Array, "3"] | None
+Kernel = Float[Array, " entry"] | None
 
 
 class Tiles(NamedTuple):
@@ -27,6 +27,7 @@ class Tiles(NamedTuple):
     present: Bool[Array, "tile slot"]  # False where a slot is padding
     neighbours: Int[Array, "rank tile"]  # each tile's neighbours, nearest first, from itself
     distance: Float[Array, " rank"]  # the least distance from any tile to its neighbour of that rank
+    columns: Float[Array, " column"] | None  # their x, if there is one tile and it is a whole grid
 
 
 def _cut(xy: np.ndarray, members: np.ndarray, size: int) -> list[np.ndarray]:
@@ -60,12 +61,24 @@ def lay_tiles(groups: Sequence[np.ndarray], size: int | None = None) -> tuple[Ti
         laid.append((np.nan_to_num(placed).swapaxes(1, 2), present, order, distance))
     types = (np.float32, bool, np.int32, np.float32)
     arrays: list[Any] = [np.stack(each).astype(kind) for each, kind in zip(zip(*laid, strict=True), types, strict=True)]
-    return Tiles(*arrays), slots
+    return Tiles(*arrays, _columns(*arrays[:2])), slots  # type: ignore[call-arg]
+
+
+def _columns(xy: np.ndarray, present: np.ndarray) -> Any:
+    width = len(np.unique(xy[0, 0, 0]))
+    if present.shape[1] > 1 or not present.all() or present.shape[2] % width:
+        return None
+    x, y = (xy[:, 0, axis].reshape(len(xy), -1, width) for axis in (0, 1))
+    return x[:, 0] if (x == x[:, :1]).all() and (y == y[:, :, :1]).all() else None
+
+
+def _corr(kernel: Array) -> Array:
+    return kernel[2] if len(kernel) == 3 else jnp.zeros_like(kernel[0])
 
 
 def _weight(kernel: Array, dx: Array, dy: Array) -> Array:
-    root = jnp.sqrt(1 - kernel[2] ** 2)
-    factors = jnp.stack([1 / kernel[0], 1 / (kernel[1] * root), kernel[2] / (kernel[0] * root)]).astype(dx.dtype)
+    root = jnp.sqrt(1 - _corr(kernel) ** 2)
+    factors = jnp.stack([1 / kernel[0], 1 / (kernel[1] * root), _corr(kernel) / (kernel[0] * root)]).astype(dx.dtype)
     return jnp.exp(-0.5 * ((factors[0] * dx) ** 2 + (factors[1] * dy - factors[2] * dx) ** 2))
 
 
@@ -74,6 +87,12 @@ def tile_weights(tiles: Tiles, kernel: Kernel, other: Any = slice(None)) -> Floa
     present = tiles.present[other][:, :, None]
     if kernel is None:
         return jnp.broadcast_to(present, (*tiles.present.shape, present.shape[1])).astype(tiles.xy.dtype)
+    if tiles.columns is not None and len(kernel) == 2:  # on a grid it factorises by axis, which saves most of the work
+        (x, y), (x_sd, y_sd) = tiles.xy[0], kernel.astype(tiles.xy.dtype)
+        across = jnp.exp(-0.5 * ((tiles.columns[:, None] - x) / x_sd) ** 2)
+        down = jnp.exp(-0.5 * ((y[:: len(tiles.columns), None] - y) / y_sd) ** 2)
+        across, down = lax.optimization_barrier((across, down))
+        return lax.optimization_barrier(down[:, None] * across).reshape(1, len(x), len(x))
     source, target = tiles.xy[other][..., None], tiles.xy[:, :, None]
     return jnp.where(present, _weight(kernel, source[:, 0] - target[:, 0], source[:, 1] - target[:, 1]), 0)
 
@@ -82,7 +101,7 @@ def _over_neighbours(tiles: Tiles, kernel: Array, visit: Any, start: Any) -> Any
     """Fold `visit(rank, carry)` over the other tiles within reach."""
     if len(tiles.present) == 1:
         return start
-    x, y, corr = kernel
+    x, y, corr = kernel[0], kernel[1], _corr(kernel)
     longest = jnp.sqrt((x**2 + y**2) / 2 + jnp.hypot((x**2 - y**2) / 2, corr * x * y))
     return lax.fori_loop(jnp.int32(1), (tiles.distance <= REACH * longest).sum(dtype=jnp.int32), visit, start)
 

@@ -1,0 +1,9 @@
+import pytest
+
+from jaxocc.inference.runtime import precision
+
+
+@pytest.fixture
+def x64():
+    with precision():
+        yield

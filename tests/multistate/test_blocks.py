@@ -1,0 +1,207 @@
+"""Each piece of the sweep against an exact or dense computation."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from jaxocc import Census, Multistate
+from jaxocc.multistate import derived, dynamics, occupants, rota
+from jaxocc.multistate.arrays import Community, Parameters, State
+from jaxocc.multistate.reading_error import update_error
+from jaxocc.sampling.dirichlet import draw_gamma, overrelax_dirichlet
+from jaxocc.spatial.smoother import composition, draw_nearby, lay_tiles
+from models.multistate.single_site import smoother
+from tests.monte_carlo import z_limit
+from tests.multistate import cases
+
+pytestmark = pytest.mark.usefixtures("x64")
+SCATTER = np.random.default_rng(0).uniform(0, [40, 9], (150, 2))
+KERNELS = {"none": None, "diagonal": np.array([0.7, 1.6]), "full": np.array([1.5, 0.9, -0.7])}
+
+
+def assert_means(draws, expected):
+    """`draws` are independent along their first axis."""
+    draws = np.asarray(draws, float)
+    error = np.maximum(draws.std(axis=0), 0.02) / np.sqrt(len(draws))
+    scores = (draws.mean(axis=0) - expected) / error
+    assert np.abs(scores).max() < z_limit(scores.size), np.round(scores, 1)
+
+
+def laid(xy, size, states):
+    tiles, (slots,) = lay_tiles([xy], size)
+    tiles = jax.tree.map(lambda leaf: jnp.asarray(leaf[0]), tiles)
+    placed = np.zeros((len(states), tiles.present.size), np.int32)
+    placed[:, slots] = states
+    return tiles, slots, jnp.asarray(placed.reshape(len(states), *tiles.present.shape).swapaxes(0, 1))
+
+
+def dense(xy, kind):
+    kernel = np.append(np.ones(2) if KERNELS[kind] is None else KERNELS[kind], 0)
+    return smoother(xy, kind, kernel[:2], kernel[2])
+
+
+@pytest.mark.parametrize("kind", KERNELS)
+@pytest.mark.parametrize(("xy", "size"), [(SCATTER + 4e6, 16), (cases.grid(6, 4)[::-1] * [1, 1.5], None)])
+def test_the_smoother_equals_a_dense_kernel(kind, xy, size):
+    states = np.random.default_rng(1).integers(3, size=(2, len(xy)))
+    tiles, slots, placed = laid(xy, size, states)
+    assert (tiles.columns is None) == (size is not None)
+    local = np.asarray(jax.jit(composition, static_argnums=3)(tiles, KERNELS[kind], placed, 3)[0])
+    local = local.transpose(1, 0, 3, 2).reshape(2, -1, 3)[:, slots]
+    np.testing.assert_allclose(local, dense(xy, kind) @ np.eye(3)[states], atol=1e-5)
+
+
+def test_the_tiles_within_reach_do_not_grow_with_the_grid():
+    reached = [(lay_tiles([cases.grid(side, side)])[0].distance <= 7).sum() for side in (64, 128)]
+    assert reached[0] == reached[1] <= 9
+
+
+@pytest.mark.parametrize("kind", ["none", "full"])
+def test_sources_follow_the_kernel_among_points_in_the_state(kind):
+    xy, states = cases.grid(5, 2), np.array([[0, 1, 1, 0, 1, 0, 0, 1, 1, 0]])
+    tiles, slots, placed = laid(xy, 4, states)
+    wanted = jnp.ones((3, 1, 4000, 4), jnp.int32)
+    drawn = jax.jit(draw_nearby, static_argnums=5)(jr.key(0), tiles, KERNELS[kind], placed, wanted, 2)
+    drawn = np.asarray(drawn)[:, 0].swapaxes(0, 1).reshape(4000, -1)[:, slots]
+    weights = dense(xy, kind) * states[0]
+    assert (drawn[..., None] == slots[states[0] == 1]).any(axis=-1).all()
+    assert_means(drawn[..., None] == slots, weights / weights.sum(axis=1, keepdims=True))
+
+
+XY = np.array([[0, 0], [1, 0], [0.2, 1.1]])
+READINGS = np.array([[[0, 0], [1, 0], [0, -1]], [[-1, -1]] * 3, [[1, 1], [0, -1], [-1, -1]], [[1, -1], [1, 0], [0, 0]]])
+MATRIX = np.array([[0.8, 0.35], [0.2, 0.65]])
+
+
+@pytest.mark.parametrize(
+    ("move", "size"),
+    [(occupants.draw_occupants, 3), (occupants.draw_occupants, 2), (occupants.draw_occupants_given_sources, 2)],
+)
+def test_true_states_follow_their_exact_conditional(move, size, monkeypatch):
+    model = cases.retiled(cases.table(XY, range(4), READINGS), size, monkeypatch, kernel="full")
+    quadrat, data = cases.only_quadrat(model), model._data
+    start = cases.community(model, MATRIX, [0.3, 0.7], 0.6, [0.7, 1.2, 0.5])
+
+    def chain(key):
+        return jax.lax.scan(lambda now, key: (move(key, now, quadrat, data), None), start, jr.split(key, 60))[0]
+
+    drawn = cases.by_point(model, jax.jit(jax.vmap(chain))(jr.split(jr.key(0), 3000)).occupants).reshape(3000, -1)
+    z = cases.histories(4, 3, 2)
+    weight = np.exp(cases.dense_log_likelihood(READINGS, z, XY, 2, "full", 0.6, [0.7, 1.2], 0.5))
+    weight *= np.array([0.3, 0.7])[z[:, 0]].prod(axis=1) * MATRIX[z[:, 1:], z[:, :-1]].prod(axis=(1, 2))
+    surveyed = z[:, [0, 2, 3]].reshape(len(z), -1)
+    assert_means(drawn[:, :, None] * drawn[:, None], (surveyed.T * weight) @ surveyed / weight.sum())
+
+
+def test_many_replicates_do_not_underflow():
+    """Both states have overwhelming support from one point's readings, but one has far more."""
+    readings = np.zeros((2, 2, 90), int)
+    readings[:, 0, :50], readings[:, 1] = 1, np.array([0, 1])[:, None]
+    model = Multistate(Census(cases.table(cases.grid(2, 1), [0, 1], readings)), "none")
+    start = cases.community(model, MATRIX, [0.5, 0.5], 0.01, [1, 1, 0])
+    drawn = jax.jit(occupants.draw_occupants)(jr.key(0), start, cases.only_quadrat(model), model._data)
+    assert cases.by_point(model, drawn.occupants).tolist() == [[1, 0], [0, 1]]
+
+
+def test_the_error_rate_and_bandwidth_follow_their_exact_conditional():
+    xy = cases.grid(4, 3)
+    census = Census(points := cases.simulated(xy, [0, 1, 2], replicates=2))
+    model = Multistate(census, "isotropic", max_bandwidth=3, priors={"error_rate": "Beta(2, 3)"})
+    z = points.query("replicate == 0")["true_state"].cat.codes.to_numpy(np.int32).reshape(3, 12)
+    start = cases.community(model, cases.PERSISTENT, [1 / 3] * 3, 0.5, [1, 1, 0])._replace(occupants=z[None])
+    quadrat = cases.only_quadrat(model)
+
+    def chain(key):
+        step = lambda now, key: (update_error(key, now, quadrat, model._data), None)  # noqa: E731
+        return jax.lax.scan(step, start, jr.split(key, 25))[0].parameters
+
+    drawn = jax.jit(jax.vmap(chain))(jr.split(jr.key(0), 2000))
+    e, sigma = np.array(list(itertools.product((np.arange(50) + 0.5) / 50, (np.arange(50) + 0.5) * 0.06))).T
+    y = cases.as_array(census)
+    logs = [cases.dense_log_likelihood(y, z, xy, 3, "isotropic", a, [b, b], 0) for a, b in zip(e, sigma, strict=True)]
+    weight = np.exp(logs) * stats.beta.pdf(e, 2, 3)
+
+    def moments(e, sigma):
+        return np.column_stack([e, sigma, e**2, sigma**2, e * sigma])
+
+    assert_means(moments(drawn.error_rate, drawn.kernel[:, 0]), weight @ moments(e, sigma) / weight.sum())
+
+
+def test_the_steps_between_surveys_are_filled_in_by_their_exact_conditional():
+    readings = np.array([[0, 1, 2], [0, 2, 1], [1, 1, 1]])[..., None]
+    model = Multistate(Census(cases.table(XY, [0, 3, 4], readings)))
+    start, quadrat = cases.community(model, cases.PERSISTENT, [1 / 3] * 3, 0.5, [1, 1, 0]), cases.only_quadrat(model)
+    counts = jax.jit(jax.vmap(lambda key: dynamics.count_moves(key, start, quadrat, model._data)))
+    expected = np.column_stack([np.zeros((3, 3)), np.ones(3)])
+    for first, second, third in readings[..., 0].T:
+        for hidden in itertools.product(range(3), repeat=2):
+            path = np.array([first, *hidden, second, third])
+            chance = cases.PERSISTENT[path[1:4], path[:3]].prod()
+            chance /= np.linalg.matrix_power(cases.PERSISTENT, 3)[second, first]
+            np.add.at(expected, (path[1:], path[:-1]), chance)
+    assert_means(counts(jr.split(jr.key(0), 5000)), expected)
+
+
+def test_gamma_draws_have_the_gamma_distribution():
+    shapes = np.array([0.2, 1, 3.5, 2000])
+    drawn = np.asarray(jax.jit(draw_gamma)(jr.key(0), np.tile(shapes, (20000, 1))))
+    assert stats.kstest(stats.gamma.cdf(drawn, shapes), "uniform").pvalue.min() > 1e-4
+
+
+def test_overrelaxation_keeps_the_dirichlet_and_crosses_its_mean():
+    concentration = np.array([0.5, 3, 4, 60])
+    values = [np.random.default_rng(0).dirichlet(concentration, 20000).T]
+    for key in jr.split(jr.key(0), 8):
+        values.append(np.asarray(jax.jit(overrelax_dirichlet)(key, values[-1], np.tile(concentration, (20000, 1)).T)))
+    levels = stats.beta.cdf(values[-1].T, concentration, concentration.sum() - concentration)
+    assert stats.kstest(levels, "uniform").pvalue.min() > 1e-4
+    assert np.corrcoef(values[0][2], values[1][2])[0, 1] < -0.5
+
+
+def test_the_rota_gives_slow_quadrats_more_scans_and_keeps_their_distribution():
+    """Each stand-in quadrat is a standard normal autoregression; the first mixes 40 times more slowly."""
+    points = cases.design(XY, [0, 1]).merge(pd.DataFrame({"quadrat": range(8)}), how="cross")
+    data, memory = jax.device_put(Multistate(Census(points))._data), jnp.array([0.99] + [0.66] * 7)
+    parameters = Parameters(jnp.ones((8, 3, 3)), memory, jnp.zeros(8), jnp.ones((8, 3)))
+
+    def scan(key, communities, quadrats, data):
+        now = communities.parameters
+        value = now.initial * now.error_rate + jnp.sqrt(1 - now.initial**2) * jr.normal(key, now.initial.shape)
+        return communities._replace(parameters=now._replace(error_rate=value))
+
+    def chain(key):
+        start = State(Community(parameters, jnp.zeros(8)), rota.start_rota(parameters))
+        step = lambda state, key: (rota.take_turns(key, state, data, scan), None)  # noqa: E731
+        return jax.lax.scan(step, start, jr.split(key, 200))[0]
+
+    ends = jax.jit(jax.vmap(chain))(jr.split(jr.key(0), 300))
+    scans, values = np.asarray(ends.rota.scans).sum(axis=1), np.asarray(ends.communities.parameters.error_rate)
+    assert (scans.sum(axis=1) == 200 * 8 * rota.SCANS).all() and scans.min() >= 200 * rota.SCANS * rota.EVEN
+    assert (scans[:, 0] > 3 * scans[:, 1:].mean(axis=1)).all()
+    assert_means(np.hstack([values, values**2]), np.repeat([0, 1], 8))
+
+
+def test_derived_results_equal_their_definitions():
+    matrices = np.random.default_rng(0).dirichlet(np.ones(4), (50, 4)).swapaxes(1, 2)
+    found = derived.properties(matrices, 2.0)
+    limit = np.linalg.matrix_power(matrices, 2**12)[..., 0]
+    np.testing.assert_allclose(found["equilibrium"], limit, atol=1e-9)
+    np.testing.assert_allclose(found["turnover_time"], 2 * (limit / (1 - matrices.diagonal(0, 1, 2))).sum(axis=1))
+    two = derived.properties(np.array([[1 - 1e-14, 3e-14], [1e-14, 1 - 3e-14]]), 1)
+    np.testing.assert_allclose(two["equilibrium"], [0.75, 0.25])
+    np.testing.assert_allclose(derived.properties(MATRIX, 1)["damping_ratio"], 1 / (1 - 0.2 - 0.35))
+
+
+def test_point_estimates():
+    rng = np.random.default_rng(0)
+    assert derived.mode(rng.gamma(5, size=40000)) == pytest.approx(4, abs=0.25)
+    assert derived.mode(rng.beta(1, 20, size=40000)) < 0.005
+    # The point that sees each side of a triangle at 120 degrees
+    fermat = derived.spatial_median(np.array([[-1.0, 0], [1, 0], [0, 5]]))
+    np.testing.assert_allclose(fermat, [0, 1 / np.sqrt(3)], atol=1e-5)
