@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from jaxocc._version import __version__ as __version__
 
 # Loaded on first use, so that `jaxocc --help` does not wait for JAX.
 _HOMES = {

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from jaxocc import __version__
+from jaxocc._version import __version__
 from jaxocc.errors import InputError, JaxoccWarning, SamplingError
 
 FAILED, BAD_INPUT, OUT_OF_TIME = 1, 2, 3

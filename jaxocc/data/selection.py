@@ -60,7 +60,9 @@ def select(surveys: Surveys, species: Sequence[str], occupancy: Sequence[str], d
         drop_visits(missing[unit_of], f"their site-season has no {name!r}")
     for name in detection:
         drop_visits(visits[name].isna().to_numpy(), f"no value for detection covariate {name!r}")
-    expected = [LeftOut(blank, "visit", "no result for any modelled species")] if blank else []
+    by_month = surveys._lists is not None and surveys._lists.recorded_months_only
+    why = "outside the months in which the species was recorded" if by_month else "no result for any modelled species"
+    expected = [LeftOut(blank, "visit", why)] if blank else []
     if not keep.any():
         raise InputError(f"No visit is left to fit. Left out {'; '.join(map(str, [*expected, *lost]))}.")
     for each, first in lost.items():

@@ -18,12 +18,17 @@ def flatten(posterior: xr.Dataset, masks: Masks) -> tuple[list[str], np.ndarray]
     for name, mask in masks.items():
         variable = posterior[name]
         chosen = np.broadcast_to(mask, variable.shape[2:])
-        axes = [variable[dim].to_numpy() for dim in variable.dims[2:]]
+        axes = [[_direction(str(dim)) + str(label) for label in variable[dim].to_numpy()] for dim in variable.dims[2:]]
         for index in np.argwhere(chosen):
-            at = ", ".join(str(axis[place]) for axis, place in zip(axes, index, strict=True))
+            at = ", ".join(axis[place] for axis, place in zip(axes, index, strict=True))
             labels.append(f"{name}[{at}]" if axes else name)
         blocks.append(variable.to_numpy().reshape(*variable.shape[:2], -1)[..., chosen.ravel()])
     return labels, np.moveaxis(np.concatenate(blocks, axis=-1), -1, 0).astype(float)
+
+
+def _direction(dim: str) -> str:
+    """A label on `to_state` or `from_state` says which it is."""
+    return f"{dim.split('_')[0]} " if dim.startswith(("to_", "from_")) else ""
 
 
 def diagnose(values: np.ndarray, *, tail: bool = False) -> dict[str, np.ndarray]:

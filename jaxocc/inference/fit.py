@@ -39,6 +39,7 @@ class Fit:
         header = {
             "kind": model._kind,
             "arguments": model._arguments,
+            "notes": list(model._notes),
             "source": details,
             "tables": list(tables),
             "settings": asdict(settings),
@@ -59,7 +60,9 @@ class Fit:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxoccWarning)  # all were given when it was fitted
             source = source_class._restore(tables, self._header["source"])
-            return model_class._restore(source, self._header["arguments"], stored)
+            model = model_class._restore(source, self._header["arguments"], stored)
+        model._notes = self._header["notes"]  # some were about choices that are now among the arguments
+        return model
 
     @property
     def posterior(self) -> xr.Dataset:

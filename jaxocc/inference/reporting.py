@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxocc import __version__
+from jaxocc._version import __version__
 from jaxocc.inference.convergence import flatten
 from jaxocc.inference.storage import replacing
 from jaxocc.plots import figures

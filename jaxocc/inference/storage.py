@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxocc import __version__
+from jaxocc._version import __version__
 from jaxocc.data.labels import as_text
 from jaxocc.data.tables import Table
 from jaxocc.errors import InputError
@@ -34,8 +34,14 @@ def replacing(path: Path) -> Iterator[Path]:
 def write(path: Path, groups: dict[str, xr.Dataset], header: dict[str, Any]) -> None:
     attrs = {"format_version": FORMAT_VERSION, "jaxocc_version": __version__, "jaxocc": json.dumps(header)}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **groups})
+    squeeze = {"zlib": True, "complevel": 1, "shuffle": True}
+    encoding = {
+        f"/{name}": {key: squeeze for key, array in group.items() if array.dtype.kind in "iuf" and array.size > 1000}
+        for name, group in groups.items()
+        if name.startswith("table_")
+    }
     with replacing(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf")
+        tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
 
 
 def read(path: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:

@@ -4,13 +4,15 @@ Only surveyed site-seasons enter the likelihood. Each season's are padded to one
 predictor is one matrix product. The long axis comes last everywhere, which is what a CPU vectorises.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxocc.inference.priors import Prior
+
+Units = Float[Array, "season species site"]
 
 
 class Params(NamedTuple):
@@ -24,11 +26,11 @@ class Params(NamedTuple):
 
 
 class Visits(NamedTuple):
-    """Visits in layers. Either column u of every layer belongs to unit u, or `unit` says whose each column is."""
+    """Visits in layers, each shaped like the units; or in one long row, where `unit` says whose each is."""
 
-    design: Float[Array, "detection_term layer column"]
-    sign: Float[Array, "species layer column"]  # 1 detected, -1 not detected, 0 no result
-    unit: Int[Array, " column"] | None
+    design: Float[Array, "detection_term layer season site"]
+    sign: Float[Array, "species layer season site"]  # 1 detected, -1 not detected, 0 no result
+    unit: Int[Array, " visit"] | None  # season * width + site
 
 
 class Terms(NamedTuple):
@@ -43,8 +45,8 @@ class Terms(NamedTuple):
 class Data(NamedTuple):
     columns: Float[Array, "season occupancy_term+basis site"]  # X and K; zero in the padding
     visits: tuple[Visits, ...]
-    detected: Bool[Array, "species unit"]  # unit = season * width + site
-    surveyed: Bool[Array, " unit"]
+    detected: Bool[Array, "season species site"]
+    surveyed: Bool[Array, "season 1 site"]
     precision: Float[Array, "season basis basis"]  # K'(D - A)K
     axes: Float[Array, "basis basis"]  # the eigenvectors of its mean over the seasons
     occupancy: Terms
@@ -61,21 +63,35 @@ def rank_within(group: np.ndarray) -> np.ndarray:
     return rank
 
 
-def lay_out_visits(unit: np.ndarray, units: int, design: np.ndarray, results: np.ndarray) -> tuple[Visits, ...]:
+def by_season(values: np.ndarray, slot: np.ndarray, shape: tuple[int, int], dtype: type) -> np.ndarray:
+    """Rows of `values` as (season, column, site), each at its slot of season * width + site, and zero elsewhere."""
+    full = np.zeros((shape[0] * shape[1], values.shape[1]), dtype)
+    full[slot] = values
+    return np.ascontiguousarray(full.reshape(*shape, -1).transpose(0, 2, 1))
+
+
+def lay_out_visits(
+    unit: np.ndarray, shape: tuple[int, int], design: np.ndarray, results: np.ndarray
+) -> tuple[Visits, ...]:
     """Every unit's first visit makes one layer, its second the next, and so on while a layer is at least half full.
 
     Summing layers needs no scatter. The visits left over stay in long form, so memory follows the number of visits.
     """
     rank = rank_within(unit)
-    layers = int((np.bincount(rank) * 2 >= units).sum())
+    depth = int((np.bincount(rank) * 2 >= shape[0] * shape[1]).sum())
     sign = np.where(results < 0, 0, 2 * results - 1)
-    groups = []
-    if (dense := rank < layers).any():
-        both = np.zeros((design.shape[1] + sign.shape[1], layers, units), np.float32)
-        both[:, rank[dense], unit[dense]] = np.hstack([design[dense], sign[dense]]).T
-        groups.append(Visits(both[: design.shape[1]], both[design.shape[1] :], None))  # type: ignore[arg-type]
-    if (rest := np.flatnonzero(~dense)).size:
+
+    def group(layers: list[np.ndarray], slot: np.ndarray, shape: tuple[int, int], owner: Any) -> Visits:
+        columns, signs = (
+            np.stack([by_season(each[rows], slot[rows], shape, np.float32).swapaxes(0, 1) for rows in layers], axis=1)
+            for each in (design, sign)
+        )
+        return Visits(columns, signs, owner)  # type: ignore[arg-type]
+
+    groups = [group([rank == layer for layer in range(depth)], unit, shape, None)] if depth else []
+    if (rest := np.flatnonzero(rank >= depth)).size:
         rest = rest[np.argsort(unit[rest], kind="stable")]
-        long = [np.ascontiguousarray(each[rest].T[:, None], np.float32) for each in (design, sign)]
-        groups.append(Visits(long[0], long[1], unit[rest].astype(np.int32)))  # type: ignore[arg-type]
+        place = np.zeros_like(unit)
+        place[rest] = np.arange(len(rest))
+        groups.append(group([rest], place, (1, len(rest)), unit[rest].astype(np.int32)))
     return tuple(groups)

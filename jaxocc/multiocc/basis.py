@@ -35,7 +35,7 @@ def edge_graph(edges: Table, known: pd.Index, sites: pd.Index) -> tuple[Graph, l
         LeftOut(int((loops & ~outside).sum()), "edge", "from a site to itself"),
     ]
     adjacency = neighbors.from_pairs(pairs[~outside], len(sites))
-    return (lambda chosen: adjacency[chosen][:, chosen]), [each for each in lost if each.count]
+    return (lambda chosen: adjacency[chosen][:, chosen].sorted_indices()), [each for each in lost if each.count]
 
 
 @dataclass(frozen=True)

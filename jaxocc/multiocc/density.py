@@ -7,32 +7,36 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
 from jaxocc.inference.priors import Prior
-from jaxocc.multiocc.arrays import Data, Terms, Visits
+from jaxocc.multiocc.arrays import Data, Terms, Units, Visits
 from jaxocc.sampling.probit import PEAK, log_cdf, scaled_tail
 
 
-def occupancy_probit(occupancy: Array, basis: Array, data: Data) -> Float[Array, "species unit"]:
+def occupancy_probit(occupancy: Array, basis: Array, data: Data) -> Units:
     fixed = jnp.broadcast_to(occupancy * data.occupancy.used, (len(basis), *occupancy.shape))
-    coefficients = jnp.concatenate([fixed, basis], axis=-1).astype(data.columns.dtype)
-    return jnp.einsum("tsc,tcn->stn", coefficients, data.columns).reshape(len(occupancy), -1)
+    return jnp.concatenate([fixed, basis], axis=-1).astype(data.columns.dtype) @ data.columns
 
 
-def detection_probit(detection: Array, visits: Visits, data: Data) -> Float[Array, "species layer column"]:
+def detection_probit(detection: Array, visits: Visits, data: Data) -> Float[Array, "species layer season site"]:
     return jnp.tensordot((detection * data.detection.used).astype(visits.design.dtype), visits.design, 1)
 
 
-def to_units(values: Array, visits: Visits, data: Data) -> Float[Array, "species unit"]:
+def to_units(values: Array, visits: Visits, data: Data) -> Units:
     """Add up a value for each visit within each unit."""
     if visits.unit is None:
-        return values.sum(axis=1)
-    return jax.ops.segment_sum(values[:, 0].T, visits.unit, len(data.surveyed), indices_are_sorted=True).T
+        return values.sum(axis=1).swapaxes(0, 1)
+    seasons, species, width = data.detected.shape
+    sums = jax.ops.segment_sum(values[:, 0, 0].T, visits.unit, seasons * width, indices_are_sorted=True)
+    return sums.reshape(seasons, width, species).mT
 
 
-def to_visits(values: Array, visits: Visits) -> Float[Array, "species 1 column"]:
-    return (values if visits.unit is None else values[:, visits.unit])[:, None]
+def to_visits(values: Array, visits: Visits) -> Array:
+    """Each visit's unit's value, in a shape that broadcasts against the visits."""
+    if visits.unit is None:
+        return values.swapaxes(0, 1)[:, None]
+    return values.mT.reshape(-1, values.shape[1])[visits.unit].T[:, None, None]
 
 
-def log_if_present(detection: Array, data: Data) -> Float[Array, "species unit"]:
+def log_if_present(detection: Array, data: Data) -> Units:
     """The log probability of each unit's results, were the species there."""
     total = jnp.zeros(data.detected.shape, data.columns.dtype)
     for visits in data.visits:

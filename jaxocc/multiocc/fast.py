@@ -1,4 +1,4 @@
-"""The fast sweep: one Hamiltonian move of every parameter with z summed out, then the centred draws of Sigma and rho."""
+"""The fast sweep: a Hamiltonian move of every parameter with z summed out, then centred draws of Sigma and rho."""
 
 from typing import NamedTuple
 
@@ -14,12 +14,12 @@ from jaxocc.inference.sampler import Sampler, Values, Warmup
 from jaxocc.multiocc import density
 from jaxocc.multiocc.arrays import Data, Params
 from jaxocc.multiocc.sweep import State, draw_season_corr, draw_species_cov, record, start_params
-from jaxocc.multiocc.transport import Evidence, Field, Transport, measure_evidence
+from jaxocc.multiocc.transport import Evidence, Field, Surrogate, Transport, measure_evidence
 from jaxocc.sampling.adaptation import Spread, StepSize, fisher_scale, window_closes
 from jaxocc.sampling.hmc import hmc
 
 ACCEPTANCE = 0.8
-DURATION = 2.5  # a trajectory's mean length, in posterior sds
+DURATION = 2.3  # a trajectory's mean length, in posterior sds
 MOST_STEPS = 64
 
 
@@ -47,7 +47,7 @@ class Window(NamedTuple):
 class Tuning(NamedTuple):
     step: StepSize
     scale: Blocks
-    evidence: Evidence
+    surrogate: Surrogate
     window: Window
     position: Blocks  # this and the rest describe the last move
     gradient: Blocks
@@ -66,36 +66,33 @@ def _to_blocks(params: Params, data: Data) -> Blocks:
     )
 
 
-def _transport(blocks: Blocks, evidence: Evidence, data: Data) -> tuple[Transport, Array]:
-    species, (low, high) = len(blocks.dynamics), density.corr_range(data.corr_prior)
-    shape = jnp.eye(species).at[np.tril_indices(species, -1)].set(blocks.links[:, 0], unique_indices=True)
-    corr = low + (high - low) * jax.nn.sigmoid(blocks.dynamics[:, 1])
-    return Transport.of(jnp.exp(blocks.dynamics[:, :1]) * shape, corr, evidence, data), corr
+def to_point(params: Params, surrogate: Surrogate, data: Data) -> Point:
+    return Point(
+        _to_blocks(params, data), Transport.of(params.cov, params.corr, surrogate, data).to_noise(params.basis)
+    )
 
 
-def to_point(params: Params, evidence: Evidence, data: Data) -> Point:
-    blocks = _to_blocks(params, data)
-    return Point(blocks, _transport(blocks, evidence, data)[0].to_noise(params.basis))
-
-
-def to_params(point: Point, evidence: Evidence, data: Data) -> tuple[Params, Transport]:
-    transport, corr = _transport(point.blocks, evidence, data)
+def to_params(point: Point, surrogate: Surrogate, data: Data) -> tuple[Params, Array, Array]:
+    """The parameters, Sigma's Cholesky factor, and the log Jacobian of the way there."""
+    (log_diagonal, logit_corr), (low, high) = point.blocks.dynamics.T, density.corr_range(data.corr_prior)
+    species = len(log_diagonal)
+    shape = jnp.eye(species).at[np.tril_indices(species, -1)].set(point.blocks.links[:, 0], unique_indices=True)
+    root, corr = jnp.exp(log_diagonal)[:, None] * shape, low + (high - low) * jax.nn.sigmoid(logit_corr)
+    transport = Transport.of(root @ root.T, corr, surrogate, data)
     occupancy, detection = jnp.split(point.blocks.coefficients, [data.occupancy.used.shape[1]], axis=1)
-    cov = transport.cov_root @ transport.cov_root.T
-    return Params(occupancy, detection, transport.to_basis(point.noise), cov, corr), transport
+    log_jacobian = ((species + 1) * log_diagonal + logit_corr - 2 * jax.nn.softplus(logit_corr)).sum()
+    params = Params(occupancy, detection, transport.to_basis(point.noise), root @ root.T, corr)
+    return params, root, log_jacobian + transport.log_jacobian
 
 
-def log_density(point: Point, evidence: Evidence, data: Data) -> Array:
-    params, transport = to_params(point, evidence, data)
-    log_diagonal, logit_corr = point.blocks.dynamics.T
-    log_jacobian = (len(params.corr) + 1) * log_diagonal + logit_corr - 2 * jax.nn.softplus(logit_corr)
+def log_density(point: Point, surrogate: Surrogate, data: Data) -> Array:
+    params, cov_root, log_jacobian = to_params(point, surrogate, data)
     return (
         density.log_likelihood(params.occupancy, params.detection, params.basis, data)
         + density.log_coefficient_prior(params.occupancy, data.occupancy).sum()
         + density.log_coefficient_prior(params.detection, data.detection).sum()
-        + density.log_field_prior(params.basis, transport.cov_root, params.corr, data)
-        + log_jacobian.sum()
-        + transport.log_jacobian
+        + density.log_field_prior(params.basis, cov_root, params.corr, data)
+        + log_jacobian
     )
 
 
@@ -109,8 +106,10 @@ def move_all(key: Array, state: State, data: Data) -> State:
     length_key, move_key = jr.split(key)
     duration = DURATION * jr.uniform(length_key, minval=0.6, maxval=1.4)  # varied, so that no orbit closes
     steps = jnp.clip(jnp.round(duration / tuning.step.size), 1, MOST_STEPS).astype(jnp.int32)
-    start = to_point(state.params, tuning.evidence, data)
-    move = hmc(move_key, lambda point: log_density(point, tuning.evidence, data), start, tuning.step.size, steps, scale)
+    start = to_point(state.params, tuning.surrogate, data)
+    move = hmc(
+        move_key, lambda point: log_density(point, tuning.surrogate, data), start, tuning.step.size, steps, scale
+    )
     tuning = tuning._replace(
         position=move.position.blocks,
         gradient=move.gradient.blocks,
@@ -118,7 +117,7 @@ def move_all(key: Array, state: State, data: Data) -> State:
         diverging=move.diverging,
         steps=steps,
     )
-    return State(to_params(move.position, tuning.evidence, data)[0], tuning=tuning)
+    return State(to_params(move.position, tuning.surrogate, data)[0], tuning=tuning)
 
 
 def _empty_window(blocks: Blocks, evidence: Evidence) -> Window:
@@ -129,12 +128,12 @@ def _empty_window(blocks: Blocks, evidence: Evidence) -> Window:
 def init(key: Array, data: Data, start: Values) -> State:
     params = start_params(key, data, start)
     nothing = jnp.zeros_like(params.basis)
-    blocks, evidence = _to_blocks(params, data), Evidence(nothing + 0.2, 0.2 * params.basis)
+    blocks, evidence = _to_blocks(params, data), Evidence(nothing + 0.2, nothing, nothing)
     innovations = params.basis[:, 0].size
     sds = (2 / jnp.sqrt(data.surveyed.sum() + 4.0), innovations**-0.5, innovations**-0.5)
     scale = Blocks(*(sd * jnp.eye(b.shape[1]) + jnp.zeros((len(b), 1, 1)) for sd, b in zip(sds, blocks, strict=True)))
     last_move = (blocks, jax.tree.map(jnp.zeros_like, blocks), jnp.zeros(()), jnp.bool_(False), jnp.int32(0))
-    tuning = Tuning(StepSize.start(0.1), scale, evidence, _empty_window(blocks, evidence), *last_move)
+    tuning = Tuning(StepSize.start(0.1), scale, Surrogate.of(evidence), _empty_window(blocks, evidence), *last_move)
     return State(params, tuning=tuning)
 
 
@@ -151,8 +150,8 @@ def adapt(state: State, data: Data, warmup: Warmup) -> State:
         return tuning._replace(
             step=StepSize.start(jnp.exp(step.log_average)),
             scale=Blocks(*map(fisher_scale, window.positions, window.gradients, tuning.scale)),
-            evidence=jax.tree.map(lambda total: total / window.positions[0].count, window.evidence),
-            window=_empty_window(tuning.position, tuning.evidence),
+            surrogate=Surrogate.of(jax.tree.map(lambda total: total / window.positions[0].count, window.evidence)),
+            window=_empty_window(tuning.position, window.evidence),
         )
 
     return state._replace(

@@ -9,7 +9,7 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
 from jaxocc.data.selection import coordinates, select
 from jaxocc.data.surveys import Surveys
-from jaxocc.data.tables import LeftOut, Table, read_table
+from jaxocc.data.tables import Table, read_table
 from jaxocc.errors import InputError, checked, counted, listing
 from jaxocc.inference.convergence import Masks
 from jaxocc.inference.fit import Fit
@@ -17,7 +17,7 @@ from jaxocc.inference.model import Model
 from jaxocc.inference.priors import REAL, Prior, read_priors
 from jaxocc.inference.sampler import Sampler
 from jaxocc.multiocc import basis, results, simulate
-from jaxocc.multiocc.arrays import Data, lay_out_visits, rank_within
+from jaxocc.multiocc.arrays import Data, by_season, lay_out_visits, rank_within
 from jaxocc.multiocc.density import corr_range
 from jaxocc.multiocc.fast import FAST
 from jaxocc.multiocc.sweep import PLAIN
@@ -158,9 +158,6 @@ class MultiOcc(Model):
             def graph(sites: np.ndarray) -> Any:
                 return graphs.within(xy[sites], threshold) if threshold else graphs.nearest(xy[sites], count or 0)
 
-        if unused := len(self._source._sites) - len(chosen.sites):
-            reason = "no usable site-season; list them in site_seasons to predict their occupancy"
-            self._left_out = [*self._left_out, LeftOut(unused, "site", reason)]
         self._seasons = basis.arrange(chosen, self._occupancy.scaling.apply(self._occupancy.matrix), xy, graph)
         if not self._stored:
             vectors, notes = basis.moran_basis(self._seasons, chosen, xy, q)
@@ -172,23 +169,20 @@ class MultiOcc(Model):
     def _arrays(self) -> Data:
         chosen, surveyed = self._selection, np.flatnonzero(self._tried.any(axis=1))
         place = rank_within(chosen.unit_season[surveyed])
-        seasons, width = len(chosen.seasons), place.max() + 1
+        shape = len(chosen.seasons), 8 * (place.max() // 8 + 1)  # a whole number of vector registers wide
         slot = np.full(len(chosen.unit_site), -1)
-        slot[surveyed] = chosen.unit_season[surveyed] * width + place
+        slot[surveyed] = chosen.unit_season[surveyed] * shape[1] + place
 
         def padded(values: np.ndarray, dtype: type) -> np.ndarray:
-            full = np.zeros((seasons * width, *values.shape[1:]), dtype)
-            full[slot[surveyed]] = values[surveyed]
-            return full
+            return by_season(values[surveyed], slot[surveyed], shape, dtype)
 
-        columns = padded(np.hstack([self._occupancy.scaling.apply(self._occupancy.matrix), self._basis]), np.float32)
         design = self._detection.scaling.apply(self._detection.matrix)
         precision = np.stack([moran.car_precision(each.adjacency, self._basis[each.units]) for each in self._seasons])
         arrays: tuple[Any, ...] = (
-            np.ascontiguousarray(columns.reshape(seasons, width, -1).transpose(0, 2, 1)),
-            lay_out_visits(slot[chosen.visit_unit], seasons * width, design, chosen.results),
-            np.ascontiguousarray(padded(self._detected, bool).T),
-            padded(slot >= 0, bool),
+            padded(np.hstack([self._occupancy.scaling.apply(self._occupancy.matrix), self._basis]), np.float32),
+            lay_out_visits(slot[chosen.visit_unit], shape, design, chosen.results),
+            padded(self._detected, bool),
+            padded(slot[:, None] >= 0, bool),
             precision,
             np.linalg.eigh(precision.mean(axis=0))[1],
             self._occupancy.arrays(self._priors.get("occupancy_coef")),

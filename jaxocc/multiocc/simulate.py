@@ -36,7 +36,8 @@ def simulate(model: "MultiOcc", params: dict[str, np.ndarray], seed: int | None)
     present, noticed = (rng.normal(probit) > 0 for probit in (occupancy, detection))
     drawn = np.where(chosen.results >= 0, present[chosen.visit_unit] & noticed, np.nan)
 
-    tables, details = model._source._stored()
+    tables, details = dict(model._source._tables), model._source._stored()[1]
+    details.pop("records", None)  # simulated results are columns, even if the real ones came from records
     frame = tables["visits"].frame
     results = np.full((len(frame), len(model._species)), np.nan)
     results[frame.index.get_indexer(chosen.visits.frame.index)] = drawn

@@ -18,19 +18,19 @@ from jaxocc.sampling.probit import draw_between, draw_latent
 
 class State(NamedTuple):
     params: Params
-    occupied: Bool[Array, "species unit"] | None = None  # z; the fast sweep sums it out
-    latent: Float[Array, "species unit"] | None = None  # the normal whose sign is z
+    occupied: Bool[Array, "season species site"] | None = None  # z; the fast sweep sums it out
+    latent: Float[Array, "season species site"] | None = None  # the normal whose sign is z
     tuning: Any = None  # the fast sweep's
 
 
 def start_params(key: Array, data: Data, start: Values) -> Params:
     """Intercepts near the naive rates, and everything scattered by far more than a posterior sd."""
-    species, (seasons, size, _) = len(data.detected), data.precision.shape
-    seen = sum((visits.sign > 0).sum(axis=(1, 2)) for visits in data.visits)
+    (seasons, species, _), size = data.detected.shape, len(data.axes)
+    seen = sum((visits.sign > 0).sum(axis=(1, 2, 3)) for visits in data.visits)
     tried = sum(
-        ((visits.sign != 0) & density.to_visits(data.detected, visits)).sum(axis=(1, 2)) for visits in data.visits
+        ((visits.sign != 0) & density.to_visits(data.detected, visits)).sum(axis=(1, 2, 3)) for visits in data.visits
     )
-    rates = (data.detected.sum(axis=1) + 1.0) / (data.surveyed.sum() + 2.0), (seen + 1.0) / (tried + 2.0)
+    rates = (data.detected.sum(axis=(0, 2)) + 1.0) / (data.surveyed.sum() + 2.0), (seen + 1.0) / (tried + 2.0)
     shapes = [data.occupancy.used.shape, data.detection.used.shape, (seasons, species, size), (species,), (species,)]
     noise = Params(*normal_like(key, [jnp.zeros(shape) for shape in shapes]))
 
@@ -105,8 +105,9 @@ def draw_detection_coef(key: Array, state: State, data: Data) -> State:
     for latent_key, visits in zip(latent_keys, data.visits, strict=True):
         sign = visits.sign * density.to_visits(state.occupied, visits)
         latent = draw_latent(latent_key, density.detection_probit(state.params.detection, visits, data), sign)
-        gram += jnp.tensordot(jnp.abs(sign), visits.design[:, None] * visits.design, ((1, 2), (2, 3)))
-        shift += jnp.tensordot(latent, visits.design, ((1, 2), (1, 2)))
+        design = visits.design.reshape(len(visits.design), -1)
+        gram += jnp.tensordot(jnp.abs(sign).reshape(len(sign), -1), design[:, None] * design, (1, 2))
+        shift += latent.reshape(len(sign), -1) @ design.T
     return _with(state, detection=_draw_regression(key, state.params.detection, gram, shift, data.detection))
 
 
@@ -120,7 +121,7 @@ def draw_occupancy_latent(key: Array, state: State, data: Data) -> State:
 def _project(state: State, occupancy: Array, basis: Array, columns: Array, data: Data) -> Array:
     """Each season's `columns` times what these coefficients leave of the latent normals."""
     residual = state.latent - density.occupancy_probit(occupancy, basis, data)
-    return jnp.einsum("stn,tcn->tsc", residual.reshape(len(residual), len(columns), -1), columns).astype(float)
+    return (residual @ columns.mT).astype(float)
 
 
 def draw_occupancy_coef(key: Array, state: State, data: Data) -> State:

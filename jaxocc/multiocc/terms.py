@@ -40,6 +40,13 @@ class Side:
         columns = {
             term: design.matrix[:, place] for design in self.designs.values() for place, term in enumerate(design.terms)
         }
+        for design in self.designs.values():
+            for term, column in zip(design.terms, design.matrix.T, strict=True):
+                if not np.allclose(column, columns[term]):
+                    raise InputError(
+                        f"{term} means different things in different species' {self.role} formulas. "
+                        "Give all of them an intercept, or none."
+                    )
         self.terms = sorted(columns, key=lambda term: term != INTERCEPT)
         self.matrix = np.column_stack([columns[term] for term in self.terms])
         self.used = np.array([[term in self.designs[text].terms for term in self.terms] for text in self.texts])

@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from jaxocc.multiocc import density
@@ -23,10 +22,11 @@ Field = Float[Array, "season species basis"]
 
 
 class Evidence(NamedTuple):
-    """The likelihood of gamma along `data.axes`, as exp(shift * gamma - precision * gamma^2 / 2)."""
+    """Fisher information and score for gamma along `data.axes`, and where they were taken. All can be averaged."""
 
-    precision: Field
-    shift: Field
+    information: Field
+    score: Field
+    basis: Field
 
 
 def measure_evidence(params: Params, data: Data) -> Evidence:
@@ -40,56 +40,68 @@ def measure_evidence(params: Params, data: Data) -> Evidence:
     weight = -if_found * density.mixture(probit, missed, jnp.zeros_like(data.detected))[1]
     vectors = jnp.einsum("kj,tkn->tjn", data.axes.astype(probit.dtype), data.columns[:, params.occupancy.shape[1] :])
 
-    def project(values: Array, onto: Array) -> Array:
-        return jnp.einsum("stn,tkn->tsk", values.reshape(len(values), len(onto), -1), onto).astype(float)
+    return Evidence(
+        (weight @ vectors.mT**2).astype(float), (slope @ vectors.mT).astype(float), params.basis @ data.axes
+    )
 
-    precision = jnp.maximum(project(weight, vectors**2), 0)
-    return Evidence(precision, precision * (params.basis @ data.axes) + project(slope, vectors))
+
+class Surrogate(NamedTuple):
+    """A normal likelihood for x = weight * gamma: exp(shift * x - precision * x^2 / 2), alike for every species."""
+
+    weight: Float[Array, "species 1"]
+    precision: Float[Array, "season 1 basis"]
+    shift: Field
+
+    @classmethod
+    def of(cls, evidence: Evidence) -> "Surrogate":
+        information = jnp.maximum(evidence.information, 1e-6)
+        # The weights differ a little even so, since equal eigenvalues below would have no gradient.
+        apart = 1 + 1e-3 * jnp.arange(information.shape[1])[:, None]
+        weight = jnp.sqrt(information.mean(axis=(0, 2)))[:, None] * apart
+        precision = (information / weight**2).mean(axis=1, keepdims=True)
+        return cls(weight, precision, precision * weight * evidence.basis + evidence.score / weight)
 
 
 class Transport(NamedTuple):
-    """gamma[t] = memory[t] * gamma[t - 1] + drift[t] + shock[t], where the shocks mix the species' noise."""
+    """Along the principal axes of the weighted Sigma, x[t] = kept[t] * (carry @ x[t - 1]) + drift[t] + shock[t]."""
 
-    memory: Field
+    weight: Float[Array, "species 1"]
+    turn: Float[Array, "species species"]  # those axes
+    carry: Float[Array, "species species"]  # rho, along them
+    kept: Field
     drift: Field
-    spread: Field  # scales the noise
-    borrow: Field  # how much of the other species' scaled noise a species takes on
-    cov_root: Float[Array, "species species"]
+    spread: Field  # the shocks' sd
     axes: Float[Array, "basis basis"]
 
     @classmethod
-    def of(cls, cov_root: Array, corr: Array, evidence: Evidence, data: Data) -> "Transport":
-        unit = 1 / jnp.einsum("jk,tjl,lk->tk", data.axes, data.precision, data.axes)[:, None]
-        variance, rho = (cov_root**2).sum(axis=1)[:, None] * unit, corr[:, None]
+    def of(cls, cov: Array, corr: Array, surrogate: Surrogate, data: Data) -> "Transport":
+        values, turn = jnp.linalg.eigh(surrogate.weight * cov * surrogate.weight.T)
+        variance = values[:, None] / ((data.precision @ data.axes) * data.axes).sum(axis=1, keepdims=True)
+        carry, persistence = (turn.T * corr) @ turn, jnp.mean(corr**2)
 
-        def backward(later: Evidence, season: tuple[Evidence, Array]) -> tuple[Evidence, Evidence]:
-            own, variance = season
-            total = Evidence(own.precision + later.precision, own.shift + later.shift)
-            passed = rho / (1 + variance * total.precision)
-            return Evidence(rho * passed * total.precision, passed * total.shift), total
+        def backward(later: tuple[Array, Array], season: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+            precision, shift, variance = season[0] + later[0], season[1] + later[1], season[2]
+            kept = 1 / (1 + variance * precision)
+            return (persistence * kept * precision, carry @ (kept * shift)), (kept, kept * shift)
 
-        nothing = jnp.zeros_like(variance[0])
-        ahead = lax.scan(backward, Evidence(nothing, nothing), (evidence, variance), reverse=True)[1]
-        kept = 1 / (1 + variance * ahead.precision)
-        borrow = 1 / (1 + jnp.diag(cov_root)[:, None] ** 2 * unit * ahead.precision)
-        return cls(kept * rho, kept * variance * ahead.shift, jnp.sqrt(borrow * unit), borrow, cov_root, data.axes)
+        seasons = (surrogate.precision, turn.T @ surrogate.shift, variance)
+        kept, shift = lax.scan(backward, (jnp.zeros_like(variance[0]),) * 2, seasons, reverse=True)[1]
+        return cls(surrogate.weight, turn, carry, kept, variance * shift, jnp.sqrt(kept * variance), data.axes)
 
     def to_basis(self, noise: Field) -> Field:
-        scaled = self.spread * noise
-        shock = self.borrow * (jnp.tril(self.cov_root, -1) @ scaled) + jnp.diag(self.cov_root)[:, None] * scaled
-
         def forward(before: Array, season: tuple[Array, Array]) -> tuple[Array, Array]:
-            now = season[0] * before + season[1]
+            now = season[0] * (self.carry @ before) + season[1]
             return now, now
 
-        return lax.scan(forward, jnp.zeros_like(shock[0]), (self.memory, self.drift + shock))[1] @ self.axes.T
+        shock = self.spread * (self.turn.T @ noise)  # turning the noise too cancels the axes' arbitrary signs
+        turned = lax.scan(forward, jnp.zeros_like(shock[0]), (self.kept, self.drift + shock))[1]
+        return (self.turn / self.weight) @ turned @ self.axes.T
 
     def to_noise(self, basis: Field) -> Field:
-        basis = basis @ self.axes
-        shock = basis - self.memory * density.lagged(basis) - self.drift
-        mixing = self.borrow.mT[..., None] * jnp.tril(self.cov_root, -1) + jnp.diag(jnp.diag(self.cov_root))
-        return solve_triangular(mixing, shock.mT[..., None], lower=True)[..., 0].mT / self.spread
+        turned = (self.turn * self.weight).T @ basis @ self.axes
+        return self.turn @ ((turned - self.kept * (self.carry @ density.lagged(turned)) - self.drift) / self.spread)
 
     @property
     def log_jacobian(self) -> Array:
-        return jnp.log(self.spread * jnp.diag(self.cov_root)[:, None]).sum()
+        """Up to a constant."""
+        return jnp.log(self.spread).sum()

@@ -1,0 +1,98 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import jaxocc
+from jaxocc.cli.main import app
+from tests.multiocc.community import community
+
+VISITS = community().assign(survey=lambda frame: frame.groupby(["site", "season"]).cumcount())
+CONFIG = """
+[data]
+visits = "visits.csv"
+[model]
+kind = "multiocc"
+species = ["wren", "robin"]
+occupancy = "wet"
+detection = "effort"
+threshold = 300
+q = 3
+[fit]
+seed = 1
+"""
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(*flags, visits=VISITS, change=("", "")):
+        visits.to_csv(tmp_path / "visits.csv", index=False)
+        (tmp_path / "run.toml").write_text(CONFIG.replace(*change))
+        arguments = ["fit", str(tmp_path / "run.toml"), "--out", str(tmp_path / "out"), *flags]
+        return CliRunner().invoke(app, arguments, catch_exceptions=False)
+
+    return run
+
+
+def test_a_fit_writes_its_results_and_never_replaces_them_unasked(run, tmp_path):
+    result = run(visits=VISITS.rename(columns={"wren": "=1+1"}), change=("wren", "=1+1"))
+    assert result.exit_code == 0 and "Converged" in result.stdout and "report.html" in result.stdout
+    summary = pd.read_csv(tmp_path / "out/summary.csv", index_col=0)
+    pd.testing.assert_frame_equal(summary, jaxocc.load(tmp_path / "out/fit.nc").summary())
+    assert set(pd.read_csv(tmp_path / "out/occupancy.csv").species) == {"'=1+1", "robin"}
+    again = run()
+    assert again.exit_code == 2 and "--overwrite" in again.stderr
+    assert run("--overwrite", change=("seed = 1", "draws = 20")).exit_code == 0
+
+
+def test_running_out_of_time_exits_3_with_results(run, tmp_path):
+    result = run(change=("seed = 1", "max_minutes = 1e-6"))
+    assert result.exit_code == 3 and "time ran out" in result.stdout
+    assert "NOT converged" in (tmp_path / "out/report.html").read_text()
+    assert not jaxocc.load(tmp_path / "out/fit.nc").converged
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"change": ('"wet"', '"wett"')}, "Did you mean 'wet'"),
+        ({"change": ('"robin"', '"robbin"')}, "Did you mean 'robin'"),
+        ({"change": ("threshold", "treshold")}, "Did you mean 'threshold'"),
+        ({"change": ("seed", "sed")}, "Did you mean 'seed'"),
+        ({"change": ("visits =", "vists =")}, "Did you mean 'visits'"),
+        ({"change": ("kind", "knid")}, "Did you mean 'kind'"),
+        ({"change": ("multiocc", "multioc")}, "Did you mean 'multiocc'"),
+        ({"change": ("[model]", "[modle]")}, "Did you mean 'model'"),
+        ({"change": ("visits.csv", "visit.csv")}, "Did you mean 'visits.csv'"),
+        ({"change": ("q = 3", "q = 3\nq = 4")}, "not valid TOML"),
+        ({"change": ("q = 3", 'q = "many"')}, "`q` cannot be 'many'"),
+        ({"change": ("seed = 1", "chains = 0")}, "`chains` cannot be 0"),
+        ({"change": ('"wet"', '"wet + I(2 * wet)"')}, "collinear with wet"),
+        ({"visits": VISITS.rename(columns={"season": "seson"})}, "Did you mean 'seson'"),
+        ({"visits": pd.concat([VISITS, VISITS[5:6]])}, "duplicate of row 7"),
+        ({"visits": VISITS.assign(wren=VISITS.wren.mask(VISITS.index == 3, 2))}, "row 5: the result for 'wren' is 2"),
+        ({"visits": VISITS.assign(x=VISITS.x.mask(VISITS.site == "s4"))}, "No coordinates for 1 site: s4"),
+    ],
+)
+def test_bad_input_exits_2_with_its_cause(run, options, message):
+    result = run(**options)
+    assert result.exit_code == 2 and message in result.stderr and "Traceback" not in result.output
+
+
+def test_the_demo_recovers_its_truth_and_keeps_what_is_there(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "jaxocc-demo").mkdir()
+    (tmp_path / "jaxocc-demo/notes.txt").write_text("mine")
+    result = CliRunner().invoke(app, ["demo"], catch_exceptions=False)
+    out = tmp_path / "jaxocc-demo-2"
+    assert result.exit_code == 0 and str(out / "report.html") in result.stdout
+    both = pd.read_csv(out / "summary.csv").merge(pd.read_csv(out / "truth.csv"))
+    both = both[~both.parameter.str.startswith("species_cov")]  # 48 noisy innovations leave these near their prior
+    assert len(both) == 18 and ((both["mean"] - both.true_value).abs() < 3.5 * both.sd).all()
+
+
+def test_help_loads_nothing_heavy():
+    code = "import sys, jaxocc.cli.main; print(sorted({'jax', 'numpy', 'pandas'} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
