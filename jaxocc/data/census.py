@@ -1,5 +1,6 @@
 """States read at fixed points, survey after survey."""
 
+import unicodedata
 from collections import defaultdict
 from typing import Any
 
@@ -162,11 +163,13 @@ class Census:
         spellings = defaultdict(list)
         for text in column.unique():
             if isinstance(text, str):
-                spellings["".join(text.split()).casefold()].append(text)
+                spellings["".join(unicodedata.normalize("NFKC", text).split()).casefold().removesuffix(".")].append(
+                    text
+                )
         if alike := [" and ".join(map(repr, sorted(texts))) for texts in spellings.values() if len(texts) > 1]:
             self._notes.append(
-                f"Some states differ only by case or spaces: {listing(alike)}. Spaces at either end are ignored, and "
-                "any other difference makes a separate state. If they are one state, spell it one way."
+                f"Some states differ only by case or spaces, or in some such small way: {listing(alike)}. Extra spaces "
+                "are ignored, but any other difference makes a separate state. If they are one, spell it one way."
             )
         rare = np.bincount(codes) < (self._min_count or 0)
         if rare.any():

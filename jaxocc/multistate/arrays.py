@@ -60,6 +60,7 @@ class Data:
     kernel: str = field(metadata={"static": True})
     longest_gap: int = field(metadata={"static": True})
     shared: bool = field(metadata={"static": True})  # one transition matrix for all quadrats
+    crowded: bool = field(metadata={"static": True})  # some survey shows as many states as there are points
     named: bool = field(metadata={"static": True})  # results have a quadrat axis
 
     @property

@@ -108,7 +108,7 @@ def cautions(fit: Any) -> list[str]:
     model, messages = fit.model, []
     found, names = flags(model, fit.posterior), model._source._quadrats
 
-    def flagged(*variables: str) -> np.ndarray:
+    def flagged(*variables: str) -> Any:
         masks = [flag.where.reshape(len(flag.where), -1) for flag in found if flag.variable in variables]
         return np.column_stack([np.zeros(len(model._members), bool), *masks]).any(axis=1)
 

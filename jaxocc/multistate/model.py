@@ -122,13 +122,14 @@ class Multistate(Model):
         readings = np.full((count, number, len(census._times), census._replicate_of.max() + 1, size), -1, np.int32)
         readings[self._cells] = census._state_of
 
-        self._surveyed = (readings >= 0).any(axis=(1, 3, 4))
+        self._surveyed: Any = (readings >= 0).any(axis=(1, 3, 4))
         begun, unfinished = self._surveyed.cumsum(axis=1) > 0, self._surveyed[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
         self._spanned = begun & unfinished
         gaps = np.where(begun[:, :-1] & unfinished[:, 1:], census._gaps, 0).astype(np.int32)
         read = np.zeros((count, len(census._times), states), bool)
         read[quadrat, time, census._state_of] = True
-        if (crowded := np.argwhere(read.sum(axis=2) > tiles.present.sum(axis=(1, 2))[:, None])).size:
+        spare = tiles.present.sum(axis=(1, 2))[:, None] - read.sum(axis=2)
+        if (crowded := np.argwhere(spare < 0)).size:
             where = f" in quadrat {census._quadrats[crowded[0, 0]]}" if census._quadrats is not None else ""
             raise InputError(
                 f"At time {census._times[crowded[0, 1]]}{where}, more states were read than there are points. In this "
@@ -148,7 +149,13 @@ class Multistate(Model):
             np.broadcast_to(transition.params[0], (states, states)).T.copy(),
             np.broadcast_to(initial.params[0], states).copy(),
             np.array(error.params),
-            *(self._kernel, int(census._gaps.max()), shared, census._quadrats is not None),
+            *(
+                self._kernel,
+                int(census._gaps.max()),
+                shared,
+                size > 1 and bool((spare == 0).any()),
+                census._quadrats is not None,
+            ),
         )
         return Data(*arrays)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxocc.multistate.arrays import Community, Data, Quadrat
-from jaxocc.multistate.density import TINY, matrices_into, support
+from jaxocc.multistate.density import TINY, matrices_into, support, total
 from jaxocc.sampling.fusion import one_kernel, row_major, uniforms
 from jaxocc.sampling.markov import draw_path
 from jaxocc.spatial.smoother import draw_nearby, smooth, tile_weights
@@ -129,3 +129,27 @@ def draw_occupants(key: Array, community: Community, quadrat: Quadrat, data: Dat
         matrices_into(parameters, quadrat, data),
     )
     return community._replace(occupants=row_major(paths.swapaxes(1, 2)))
+
+
+def swap_occupants(key: Array, community: Community, quadrat: Quadrat, data: Data) -> Community:
+    """Offer two points each other's states over a run of surveys.
+
+    Where a survey shows as many states as there are points, each point is the only source of its state, and no draw
+    of one point at a time can move it.
+    """
+    (parameters, occupants), present = community, quadrat.tiles.present
+    (number, times, size), into = occupants.shape, matrices_into(parameters, quadrat, data)
+    drawn = uniforms(key, (present.size + 3,))
+    scores, pair = lax.top_k(jnp.where(present.ravel(), drawn[3:], 0), 2)
+    ends, time = (drawn[:2] * times).astype(jnp.int32), jnp.arange(times)[:, None]
+    during = (ends.min() <= time) & (time <= ends.max()) & (scores[1] > 0)
+    paths = occupants.swapaxes(0, 1).reshape(times, -1)
+    paths = jnp.where(during, paths.at[:, pair].set(paths[:, pair[::-1]]), paths)
+    proposal = paths.reshape(times, number, size).swapaxes(0, 1)
+
+    def log_density(z: Array) -> Array:
+        moves = total(jnp.where(present[:, None], jnp.log(into[time, z, jnp.roll(z, 1, axis=1)]), 0))
+        return moves + support(z, data.kernel_of(parameters), quadrat, data).log_likelihood(parameters.error_rate)
+
+    accept = jnp.log(drawn[2]) < log_density(proposal) - log_density(occupants)
+    return community._replace(occupants=jnp.where(accept, proposal, occupants))

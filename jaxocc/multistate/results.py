@@ -73,7 +73,8 @@ def naive(model: "Multistate") -> dict[str, np.ndarray]:
 
 
 def without_kernel(model: "Multistate") -> "Multistate":
-    return type(model)(model._source, **model._arguments | {"kernel": "none"})
+    arguments: dict[str, Any] = model._arguments | {"kernel": "none"}
+    return type(model)(model._source, **arguments)
 
 
 def side_by_side(fits: dict[str, Any], prob: float) -> pd.DataFrame:
@@ -144,7 +145,7 @@ def true_states(fit: Any, quadrat: Any = None, prob: Probability = 0.95) -> pd.D
         sets, which = np.unique(np.where(ranked.cumsum(axis=1) - ranked < prob, order, -1), axis=0, return_inverse=True)
         texts = np.array([" | ".join(map(str, states[each[each >= 0]])) for each in sets], object)
         columns = {
-            "reading": np.append(states, None)[model._data.quadrats.readings[index][tile, time, 0, slot]],
+            "reading": np.array([*states, None], object)[model._data.quadrats.readings[index][tile, time, 0, slot]],
             "state": model._source._states[order[:, 0]],
             "probability": ranked[:, 0],
             "credible_set": texts[which],
@@ -157,7 +158,7 @@ def true_states(fit: Any, quadrat: Any = None, prob: Probability = 0.95) -> pd.D
 
 @partial(jax.jit, static_argnums=3)
 def _compositions(tiles: Tiles, kernels: Kernel, occupants: jax.Array, states: int) -> jax.Array:
-    return jax.lax.map(lambda draw: composition(tiles, *draw, states)[0], (kernels, occupants))
+    return jax.lax.map(lambda draw: composition(tiles, draw[0], draw[1], states)[0], (kernels, occupants))
 
 
 @checked

@@ -80,7 +80,8 @@ def take_turns(
         chosen = lax.top_k((credit + earned).astype(jnp.float32), at_once)[1]
         taken = (jnp.arange(count)[:, None] == chosen).sum(axis=1)
         credit = credit + earned - taken
-        part = scan(key, *jax.tree.map(lambda whole: whole[chosen], (communities, data.quadrats)), data)
+        part, quadrats = jax.tree.map(lambda whole: whole[chosen], (communities, data.quadrats))
+        part = scan(key, part, quadrats, data)
         communities = jax.tree.map(lambda whole, new: whole.at[chosen].set(new, unique_indices=True), communities, part)
         return (communities, jnp.minimum(credit - credit.mean(), 2), scans + taken), None
 

@@ -13,7 +13,7 @@ from jaxocc.multistate import rota
 from jaxocc.multistate.arrays import Community, Data, Parameters, Quadrat, State
 from jaxocc.multistate.density import misread
 from jaxocc.multistate.dynamics import count_pairs, draw_dynamics
-from jaxocc.multistate.occupants import draw_occupants, draw_occupants_given_sources
+from jaxocc.multistate.occupants import draw_occupants, draw_occupants_given_sources, swap_occupants
 from jaxocc.multistate.reading_error import update_error
 from jaxocc.spatial.smoother import composition
 
@@ -27,14 +27,20 @@ def _in_each(move: Move) -> Move:
     return moved
 
 
+def _swap_if_crowded(key: Array, communities: Community, quadrats: Quadrat, data: Data) -> Community:
+    return _in_each(swap_occupants)(key, communities, quadrats, data) if data.crowded else communities
+
+
 # Each moves a stack of quadrats
 PLAIN_MOVES: dict[str, Move] = {
     "draw_occupants": _in_each(draw_occupants_given_sources),
+    "swap_occupants": _swap_if_crowded,
     "update_error": _in_each(partial(update_error, together=False)),
     "draw_dynamics": partial(draw_dynamics, overrelax=False),
 }
 FAST_MOVES: dict[str, Move] = {
     "draw_occupants": _in_each(draw_occupants),
+    "swap_occupants": _swap_if_crowded,
     "update_error": _in_each(update_error),
     "draw_dynamics": partial(draw_dynamics, overrelax=True),
 }

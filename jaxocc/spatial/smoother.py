@@ -48,9 +48,8 @@ def lay_tiles(groups: Sequence[np.ndarray], size: int | None = None) -> tuple[Ti
     laid, slots = [], []
     for xy in groups:
         slots.append(np.argsort(np.concatenate(_cut(xy, np.arange(len(xy)), size))))
-        placed = np.full((count * size, 2), np.nan)
-        placed[slots[-1]] = xy - xy.mean(axis=0)
-        placed = placed.reshape(count, size, 2)
+        placed = np.full((count, size, 2), np.nan)
+        placed[np.divmod(slots[-1], size)] = xy - xy.mean(axis=0)
         present = ~np.isnan(placed[..., 0])
         low = np.where(present[..., None], placed, 1e15).min(axis=1)
         high = np.where(present[..., None], placed, -1e15).max(axis=1)

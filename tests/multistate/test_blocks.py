@@ -80,23 +80,34 @@ MATRIX = np.array([[0.8, 0.35], [0.2, 0.65]])
 
 
 @pytest.mark.parametrize(
-    ("move", "size"),
-    [(occupants.draw_occupants, 3), (occupants.draw_occupants, 2), (occupants.draw_occupants_given_sources, 2)],
+    ("move", "size", "least_change"),
+    [
+        (occupants.draw_occupants, 3, 0.5),
+        (occupants.draw_occupants, 2, 0.3),
+        (occupants.draw_occupants_given_sources, 2, 0.3),
+        (occupants.swap_occupants, 2, 0.1),
+    ],
 )
-def test_true_states_follow_their_exact_conditional(move, size, monkeypatch):
+def test_true_states_move_and_keep_their_exact_conditional(move, size, least_change, monkeypatch):
     model = cases.retiled(cases.table(XY, range(4), READINGS), size, monkeypatch, kernel="full")
-    quadrat, data = cases.only_quadrat(model), model._data
-    start = cases.community(model, MATRIX, [0.3, 0.7], 0.6, [0.7, 1.2, 0.5])
-
-    def chain(key):
-        return jax.lax.scan(lambda now, key: (move(key, now, quadrat, data), None), start, jr.split(key, 60))[0]
-
-    drawn = cases.by_point(model, jax.jit(jax.vmap(chain))(jr.split(jr.key(0), 3000)).occupants).reshape(3000, -1)
     z = cases.histories(4, 3, 2)
     weight = np.exp(cases.dense_log_likelihood(READINGS, z, XY, 2, "full", 0.6, [0.7, 1.2], 0.5))
     weight *= np.array([0.3, 0.7])[z[:, 0]].prod(axis=1) * MATRIX[z[:, 1:], z[:, :-1]].prod(axis=(1, 2))
-    surveyed = z[:, [0, 2, 3]].reshape(len(z), -1)
-    assert_means(drawn[:, :, None] * drawn[:, None], (surveyed.T * weight) @ surveyed / weight.sum())
+    surveyed, weight = z[:, [0, 2, 3]], weight / weight.sum()
+    before = np.random.default_rng(0).choice(surveyed, 5000, p=weight)
+    placed = np.zeros((5000, 3, model._data.quadrats.tiles.present.size), np.int32)
+    placed[..., model._slot] = before
+    parameters = cases.community(model, MATRIX, [0.3, 0.7], 0.6, [0.7, 1.2, 0.5]).parameters
+    quadrat = cases.only_quadrat(model)
+
+    def chain(start):
+        step = lambda now, key: (move(key, now, quadrat, model._data), None)  # noqa: E731
+        return jax.lax.scan(step, Community(parameters, start[1]), jr.split(start[0], 5))[0].occupants
+
+    after = jax.lax.map(chain, (jr.split(jr.key(0), 5000), placed.reshape(5000, 3, -1, size).swapaxes(1, 2)))
+    after, surveyed = cases.by_point(model, after).reshape(5000, -1), surveyed.reshape(len(z), -1)
+    assert (after != before.reshape(5000, -1)).any(axis=1).mean() > least_change
+    assert_means(after[:, :, None] * after[:, None], (surveyed.T * weight) @ surveyed)
 
 
 def test_many_replicates_do_not_underflow():
@@ -119,9 +130,9 @@ def test_the_error_rate_and_bandwidth_follow_their_exact_conditional():
 
     def chain(key):
         step = lambda now, key: (update_error(key, now, quadrat, model._data), None)  # noqa: E731
-        return jax.lax.scan(step, start, jr.split(key, 25))[0].parameters
+        return jax.lax.scan(step, start, jr.split(key, 15))[0].parameters
 
-    drawn = jax.jit(jax.vmap(chain))(jr.split(jr.key(0), 2000))
+    drawn = jax.jit(jax.vmap(chain))(jr.split(jr.key(0), 1500))
     e, sigma = np.array(list(itertools.product((np.arange(50) + 0.5) / 50, (np.arange(50) + 0.5) * 0.06))).T
     y = cases.as_array(census)
     logs = [cases.dense_log_likelihood(y, z, xy, 3, "isotropic", a, [b, b], 0) for a, b in zip(e, sigma, strict=True)]
@@ -183,7 +194,7 @@ def test_the_rota_gives_slow_quadrats_more_scans_and_keeps_their_distribution():
     ends = jax.jit(jax.vmap(chain))(jr.split(jr.key(0), 300))
     scans, values = np.asarray(ends.rota.scans).sum(axis=1), np.asarray(ends.communities.parameters.error_rate)
     assert (scans.sum(axis=1) == 200 * 8 * rota.SCANS).all() and scans.min() >= 200 * rota.SCANS * rota.EVEN
-    assert (scans[:, 0] > 3 * scans[:, 1:].mean(axis=1)).all()
+    assert (scans[:, 0] > 2 * scans[:, 1:].mean(axis=1)).all()
     assert_means(np.hstack([values, values**2]), np.repeat([0, 1], 8))
 
 

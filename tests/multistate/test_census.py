@@ -54,7 +54,7 @@ def test_bad_tables(points, edit, message):
         Census(edit(points))
 
 
-@pytest.mark.parametrize(("spelling", "states"), [("A", 4), ("a ", 3), (" A", 4)])
+@pytest.mark.parametrize(("spelling", "states"), [("A", 4), ("a ", 3), (" A", 4), ("a.", 4)])
 def test_states_that_differ_by_case_or_spaces_get_a_warning(points, spelling, states):
     with pytest.warns(JaxoccWarning, match=f"differ only by case or spaces.*'{spelling}'"):
         assert len(Census(changed(points, 0, state=spelling))._states) == states

@@ -132,6 +132,7 @@ def test_the_command_writes_results_in_which_labels_stay_text(points, tmp_path):
     assert len(pd.read_csv(tmp_path / "out" / "true_states.csv")) == 240
 
 
+@pytest.mark.slow
 def test_a_large_grid_holds_no_dense_kernel(x64):
     model = Multistate(Census(cases.design(cases.grid(100, 100), range(10), states=5)), "full")
     sampler = model._sampler(True)

@@ -111,13 +111,13 @@ def ragged(monkeypatch, kernel, size):
     ("kernel", "size", "accelerate"),
     [("none", 3, True), ("isotropic", 5, True), ("diagonal", 5, True), ("full", 3, True), ("full", 3, False)],
 )
-def test_geweke(kernel, size, accelerate, monkeypatch):
+def test_geweke(kernel, size, accelerate, monkeypatch, x64):
     model = ragged(monkeypatch, kernel, size)
     scores = geweke_scores(model, model._sampler(accelerate).sweep)
     assert np.abs(scores).max() < z_limit(len(scores)), scores.round(1)
 
 
-def test_geweke_catches_a_sweep_whose_kernel_is_a_quarter_too_wide(monkeypatch):
+def test_geweke_catches_a_sweep_whose_kernel_is_a_quarter_too_wide(monkeypatch, x64):
     model = ragged(monkeypatch, "isotropic", 5)
 
     def wrong(key, state, data):
