@@ -160,9 +160,7 @@ def effects(fit: Any, term: str) -> pd.DataFrame:
 def curve_variables(model: Any) -> list[str]:
     """The detection covariates that are numbers."""
     design = model._terms[1].design
-    return [
-        name for name in design.formula._inputs().values() if name not in (*design._factors, *design._numeric_levels)
-    ]
+    return [name for name in design.formula._inputs.values() if name not in design._factors]
 
 
 @checked
@@ -176,7 +174,7 @@ def detection_curve(fit: Any, variable: str = "day", season: Any = None, prob: P
     design, visits, numeric = model._terms[1].design, model._visits, curve_variables(model)
     check_names([variable], numeric, "numeric detection covariate")
     rows = pd.DataFrame(index=range(101))
-    for name in design.formula._inputs().values():
+    for name in design.formula._inputs.values():
         rows[name] = visits.numbers(name).mean() if name in numeric else visits.frame[name].mode().iloc[0]
     if season is not None and "season" in rows:
         rows["season"] = model._seasons[_season(fit, season)]

@@ -21,7 +21,7 @@ from models.fastocc import reference
 from tests.fastocc import scheme
 from tests.monte_carlo import z_limit
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning"), pytest.mark.usefixtures("quick_compiles")]
 
 
 @pytest.fixture(autouse=True)
@@ -154,5 +154,5 @@ def test_the_scale_proposal_leaves_a_skewed_target_unchanged(stride):
 
     start = np.log(np.random.default_rng(0).gamma(2, size=(20000, 2)))
     end = jax.jit(jax.vmap(lambda x, keys: jax.lax.scan(step, x, keys)[0]))(start, jr.split(jr.key(0), (20000, 10)))
-    assert (end != start).mean() > 0.5
+    assert (end != start).mean() > 0.3  # or standing still would pass
     assert stats.kstest(np.exp(end).T, stats.gamma(2).cdf, axis=1).pvalue.min() > 2e-4

@@ -10,6 +10,7 @@ from jaxocc.inference.runtime import precision
 from jaxocc.spatial import kernels, knots, nngp
 from models.fastocc import reference
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
 SITES = np.random.default_rng(1).random((150, 2))
 SITES[-1], SITES[-3] = SITES[-2], SITES[-4] + 1e-9
 LENGTH = 0.35
@@ -76,7 +77,9 @@ def test_the_nngp_goes_between_values_and_innovations_and_has_the_right_slopes()
         anchors, fine = field.split(basis, values)
 
         def squares(factor):
-            return (field.at_sites(basis._replace(weights=factor * basis.weights), anchors, fine) ** 2).sum()
+            return (
+                field.at_sites(basis._replace(weights=factor * basis.weights.astype(float)), anchors, fine) ** 2
+            ).sum()
 
         return (
             field.values(basis, anchors, fine),

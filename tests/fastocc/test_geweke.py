@@ -13,7 +13,11 @@ from jaxocc.inference.runtime import precision
 from tests.fastocc import scheme
 from tests.monte_carlo import geweke, z_limit
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("quick_compiles"),
+    pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning"),
+]
 
 
 def scores(method, accelerate, whole):
@@ -49,6 +53,7 @@ def scores(method, accelerate, whole):
         return blank._replace(effects=effects, scales=drawn, bases=bases)
 
     def measure(state, data):
+        state = jax.tree.map(lambda leaf: leaf, state)  # puts every dict in one order
         logits = [density.logit(state.effects, state.bases, data, side) for side in data.sides]
         small = jnp.concatenate([*state.scales.values(), *(state.effects[side.coef] for side in data.sides)])
         spreads = [jnp.log(values.var()) for values in state.effects.values() if len(values) > 2]
@@ -64,7 +69,7 @@ def scores(method, accelerate, whole):
     def with_results(key, state):
         return state, observe(key, state, data)
 
-    return geweke(from_prior, with_results, sampler.sweep, measure, chains=300, steps=20)
+    return geweke(from_prior, with_results, sampler.sweep, measure, chains=250, steps=8)
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from jaxocc.inference.runtime import precision
 from tests.fastocc import scheme
 from tests.monte_carlo import z_limit
 
+pytestmark = pytest.mark.usefixtures("quick_compiles")
 TABLE = scheme.visits()
 
 
@@ -79,7 +80,9 @@ def test_parts_that_are_switched_off_have_no_parameters():
     model = scheme.build(TABLE, "none", site_effect=False, **scheme.BARE)
     assert list(model._reported()) == ["occupancy_coef", "detection_coef", "occupancy_index"]
     draws = model.fit(seed=1, chains=2).posterior
-    assert set(draws) == set(model._reported()) and (draws["detection_coef"].sel(detection_term="effort") > 0).all()
+    assert set(draws) == set(model._reported())
+    psi = expit(draws["occupancy_coef"].to_numpy() @ [np.ones(30), TABLE.groupby("site")["habitat"].first()])
+    np.testing.assert_allclose(draws["occupancy_index"], np.repeat(psi.mean(axis=-1)[..., None], 5, -1), atol=1e-6)
 
 
 def test_simulated_detections_have_the_expected_rate():

@@ -9,7 +9,7 @@ import jaxocc
 from jaxocc import InputError
 from tests.fastocc import scheme
 
-pytestmark = pytest.mark.filterwarnings("ignore:NOT converged")
+pytestmark = [pytest.mark.filterwarnings("ignore:NOT converged"), pytest.mark.usefixtures("quick_compiles")]
 TABLE = scheme.visits().assign(day=np.arange(400) % 60 + 150, side=lambda table: np.where(table["x"] < 550, "=W", "E"))
 
 
@@ -92,7 +92,7 @@ def _with(fit, posterior):
     [
         (lambda fit: fit.change(2004), "no season 2004"),
         (lambda fit: fit.index(by="effort"), "one region"),
-        (lambda fit: fit.index(by="sied"), "Did you mean 'side'"),
+        (lambda fit: fit.index(by="sside"), "Did you mean 'side'"),
         (lambda fit: fit.effects("spatail"), "Did you mean 'spatial'"),
         (lambda fit: fit.detection_curve("efort"), "Did you mean 'effort'"),
     ],
