@@ -180,23 +180,36 @@ class Design:
 
 @dataclass(frozen=True)
 class Scaling:
-    """The centring and scaling under which samplers work and default priors apply."""
+    """The centring and scaling under which samplers work and default priors apply.
+
+    Columns that are nearly collinear, as a year and its square are, need huge coefficients of opposite signs to say
+    anything. A prior on each column would erase such effects, so those directions are stretched to a usable size.
+    """
 
     center: np.ndarray
     scale: np.ndarray
+    stretch: np.ndarray  # the identity, unless the columns' correlation has an eigenvalue below THINNEST
+
+    THINNEST = 0.1
 
     @classmethod
     def of(cls, matrix: np.ndarray, intercept: bool) -> "Scaling":
         """With `intercept`, which is column 0, the other columns are centred; without, they are only scaled."""
         center = matrix.mean(axis=0) * intercept * (np.arange(matrix.shape[1]) > 0)
-        return cls(center, np.sqrt(((matrix - center) ** 2).mean(axis=0)))
+        scale = np.sqrt(((matrix - center) ** 2).mean(axis=0))
+        _, sizes, axes = np.linalg.svd(np.linalg.qr((matrix - center) / scale, mode="r") / np.sqrt(len(matrix)))
+        thin = np.flatnonzero((sizes**2 < cls.THINNEST) & (sizes > 1e-10))
+        extra = (axes[thin].T * (np.sqrt(cls.THINNEST) / sizes[thin] - 1)) @ axes[thin]
+        if intercept:
+            extra[0] = extra[:, 0] = 0  # it is orthogonal to the rest; this clears rounding
+        return cls(center, scale, np.eye(len(scale)) + extra)
 
     def apply(self, matrix: np.ndarray) -> np.ndarray:
-        return (matrix - self.center) / self.scale
+        return (matrix - self.center) / self.scale @ self.stretch
 
     @property
     def to_user(self) -> np.ndarray:
         """The matrix that turns coefficients of the scaled columns into those of the user's columns."""
         matrix = np.diag(1 / self.scale)
         matrix[0] -= self.center / self.scale
-        return matrix
+        return matrix @ self.stretch

@@ -16,7 +16,7 @@ Units = Float[Array, "season species site"]
 
 
 class Params(NamedTuple):
-    """The coefficients are those of the centred and scaled columns."""
+    """The coefficients are those of each species' centred and scaled columns."""
 
     occupancy: Float[Array, "species occupancy_term"]  # alpha
     detection: Float[Array, "species detection_term"]  # beta
@@ -37,9 +37,15 @@ class Terms(NamedTuple):
     """One side's coefficients: which each species has, their prior, and the way back to the user's scale."""
 
     used: Bool[Array, "species term"]
-    to_user: Float[Array, "term term"]
-    to_prior: Float[Array, "term term"]  # to the scale that the prior is stated on
+    to_columns: Float[Array, "species term term"]  # to the coefficients of the columns that all species share
+    to_user: Float[Array, "species term term"]
+    to_prior: Float[Array, "species term term"]  # to the scale that the prior is stated on
     prior: Prior
+
+
+def convert(matrices: Float[Array, "species term term"], coefficients: Float[Array, "species term"]) -> Array:
+    """Apply one of `Terms`' maps. Each is zero in the columns of the terms that a species lacks."""
+    return (matrices * coefficients[:, None]).sum(axis=-1)
 
 
 class Data(NamedTuple):
@@ -65,7 +71,7 @@ def rank_within(group: np.ndarray) -> np.ndarray:
 
 def by_season(values: np.ndarray, slot: np.ndarray, shape: tuple[int, int], dtype: type) -> np.ndarray:
     """Rows of `values` as (season, column, site), each at its slot of season * width + site, and zero elsewhere."""
-    full = np.zeros((shape[0] * shape[1], values.shape[1]), dtype)
+    full: np.ndarray = np.zeros((shape[0] * shape[1], values.shape[1]), dtype)
     full[slot] = values
     return np.ascontiguousarray(full.reshape(*shape, -1).transpose(0, 2, 1))
 

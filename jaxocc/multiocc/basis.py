@@ -86,13 +86,20 @@ def moran_basis(
             )
         sound = min(sound, proper, int((spectrum.values > moran.TIE).sum()))
     size, notes = q or sound, []
+    typical = min(MOST_DEFAULT_Q, int(np.median([len(season.units) for season in seasons])) // 10)
+    if not q and 2 * size < typical:
+        notes.append(
+            f"q={size} was chosen to suit the smallest season and the neighbours, and allows only coarse patterns. "
+            f"Most seasons could take q={typical}: set `q`, and list a small season's other sites in site_seasons."
+        )
     if size > sound:
         notes.append(f"Only {sound} of the {size} basis functions are positively autocorrelated. Consider q={sound}.")
     for number, spectrum in spectra.items():
         if spectrum.tied and size == len(spectrum.values):
             notes.append(
-                f"In season {selection.seasons[number]}, q={size} cuts between equal eigenvalues, as on a regular "
-                "grid, so the last basis function is an arbitrary one of several. Try one more or one fewer."
+                f"In season {selection.seasons[number]}, q={size} cuts between equal eigenvalues, as a regular grid "
+                "or identical islands have, so part of the basis is an arbitrary choice. Try another q, or "
+                "neighbours that join the islands."
             )
             break
 

@@ -7,17 +7,17 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
 from jaxocc.inference.priors import Prior
-from jaxocc.multiocc.arrays import Data, Terms, Units, Visits
+from jaxocc.multiocc.arrays import Data, Terms, Units, Visits, convert
 from jaxocc.sampling.probit import PEAK, log_cdf, scaled_tail
 
 
 def occupancy_probit(occupancy: Array, basis: Array, data: Data) -> Units:
-    fixed = jnp.broadcast_to(occupancy * data.occupancy.used, (len(basis), *occupancy.shape))
+    fixed = jnp.broadcast_to(convert(data.occupancy.to_columns, occupancy), (len(basis), *occupancy.shape))
     return jnp.concatenate([fixed, basis], axis=-1).astype(data.columns.dtype) @ data.columns
 
 
 def detection_probit(detection: Array, visits: Visits, data: Data) -> Float[Array, "species layer season site"]:
-    return jnp.tensordot((detection * data.detection.used).astype(visits.design.dtype), visits.design, 1)
+    return jnp.tensordot(convert(data.detection.to_columns, detection).astype(visits.design.dtype), visits.design, 1)
 
 
 def to_units(values: Array, visits: Visits, data: Data) -> Units:
@@ -79,7 +79,7 @@ def log_likelihood(occupancy: Array, detection: Array, basis: Array, data: Data)
 
 def log_coefficient_prior(coefficients: Array, terms: Terms) -> Float[Array, " species"]:
     """A coefficient that a species lacks is a standard normal that nothing reads."""
-    stated = (coefficients * terms.used) @ terms.to_prior.T
+    stated = convert(terms.to_prior, coefficients)
     return jnp.where(terms.used, terms.prior.log_prob(stated), -(coefficients**2) / 2).sum(axis=-1)
 
 

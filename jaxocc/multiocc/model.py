@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
+from jaxocc.data.labels import as_text
 from jaxocc.data.selection import coordinates, select
 from jaxocc.data.surveys import Surveys
 from jaxocc.data.tables import Table, read_table
@@ -91,7 +92,7 @@ class MultiOcc(Model):
             "detection": detection,
             "threshold": threshold,
             "neighbors": neighbors,
-            "edges": None if pairs is None else pairs.frame[["site", "neighbor"]].astype(str).to_numpy().tolist(),
+            "edges": None if pairs is None else pairs.frame[["site", "neighbor"]].map(as_text).to_numpy().tolist(),
             "q": self._basis.shape[1],
             "priors": {name: str(prior) for name, prior in self._priors.items()},
         }
@@ -208,8 +209,8 @@ class MultiOcc(Model):
 
     def _check_values(self, values: dict[str, np.ndarray]) -> None:
         low, high = (np.asarray(end) for end in corr_range(self._data.corr_prior))
-        if "season_corr" in values and not ((low < values["season_corr"]) & (values["season_corr"] < high)).all():
-            raise InputError(f"season_corr must lie strictly inside the range of its prior, {self._data.corr_prior}.")
+        if "season_corr" in values and not ((low <= values["season_corr"]) & (values["season_corr"] <= high)).all():
+            raise InputError(f"season_corr must lie in the range of its prior, {self._data.corr_prior}.")
         if "species_cov" in values and not _is_covariance(values["species_cov"]):
             raise InputError("species_cov must be a symmetric, positive definite matrix, such as the identity.")
 
@@ -299,13 +300,17 @@ def _species_list(species: str | Sequence[str] | None, surveys: Surveys) -> list
 def _edge_table(edges: Any) -> Table:
     ends = ("site", "neighbor")
     if isinstance(edges, list | tuple | np.ndarray):
-        if not all(np.shape(pair) == (2,) for pair in edges):
+        if not all(_is_pair(pair) for pair in edges):
             raise InputError('`edges` should list pairs of sites, such as [["A", "B"], ["B", "C"]].')
         edges = pd.DataFrame([list(pair) for pair in edges], columns=ends)
     table = read_table(edges, "edges", roles=(*ends, "neighbour"), labels=(*ends, "neighbour"))
     if "neighbor" not in table and "neighbour" in table:
         return Table(table.frame.assign(neighbor=table.frame["neighbour"]), table.name)
     return table
+
+
+def _is_pair(pair: Any) -> bool:
+    return isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2 and all(map(np.isscalar, pair))
 
 
 def _is_covariance(matrix: np.ndarray) -> bool:

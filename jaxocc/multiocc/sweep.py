@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxocc.inference.sampler import Sampler, Values
 from jaxocc.multiocc import density
-from jaxocc.multiocc.arrays import Data, Params, Terms
+from jaxocc.multiocc.arrays import Data, Params, Terms, convert
 from jaxocc.sampling.gaussian import draw_inverse_wishart, draw_normal, draw_tridiagonal
 from jaxocc.sampling.hmc import accept, normal_like
 from jaxocc.sampling.probit import draw_between, draw_latent
@@ -21,6 +21,11 @@ class State(NamedTuple):
     occupied: Bool[Array, "season species site"] | None = None  # z; the fast sweep sums it out
     latent: Float[Array, "season species site"] | None = None  # the normal whose sign is z
     tuning: Any = None  # the fast sweep's
+
+
+def _unused(terms: Terms) -> Float[Array, "species term term"]:
+    """Ones on the diagonal for the terms that a species lacks."""
+    return jnp.eye(terms.used.shape[1]) * ~terms.used[:, None]
 
 
 def start_params(key: Array, data: Data, start: Values) -> Params:
@@ -34,19 +39,20 @@ def start_params(key: Array, data: Data, start: Values) -> Params:
     shapes = [data.occupancy.used.shape, data.detection.used.shape, (seasons, species, size), (species,), (species,)]
     noise = Params(*normal_like(key, [jnp.zeros(shape) for shape in shapes]))
 
-    def coefficients(name: str, noise: Array, rate: Array, terms: Terms) -> Array:
+    def coefficients(name: str, noise: Array, rate: Array | float, terms: Terms) -> Array:
         if name in start:
-            return jnp.linalg.solve(terms.to_user, (start[name] * terms.used).T).T * terms.used
+            return jnp.linalg.solve(terms.to_user + _unused(terms), (start[name] * terms.used)[..., None])[..., 0]
         spread = 0.5 * noise / noise.shape[1] ** 0.5
         return spread.at[:, 0].add(jnp.clip(ndtri(rate), -2, 1)) * terms.used
 
     low, high = density.corr_range(data.corr_prior)
+    corr = start.get("season_corr", low + (high - low) / (1 + jnp.exp(-noise.corr)))
     return Params(
         coefficients("occupancy_coef", noise.occupancy, rates[0], data.occupancy),
         coefficients("detection_coef", noise.detection, rates[1], data.detection),
         start.get("basis_coef", noise.basis),
         start.get("species_cov", jnp.diag(jnp.exp(noise.cov))),
-        start.get("season_corr", low + (high - low) / (1 + jnp.exp(-noise.corr))),
+        jnp.clip(corr, low + 1e-6 * (high - low), high - 1e-6 * (high - low)),
     )
 
 
@@ -57,8 +63,8 @@ def init(key: Array, data: Data, start: Values) -> State:
 def record(state: State, data: Data) -> Values:
     params, sd = state.params, jnp.sqrt(jnp.diag(state.params.cov))
     return {
-        "occupancy_coef": (params.occupancy * data.occupancy.used) @ data.occupancy.to_user.T,
-        "detection_coef": (params.detection * data.detection.used) @ data.detection.to_user.T,
+        "occupancy_coef": convert(data.occupancy.to_user, params.occupancy),
+        "detection_coef": convert(data.detection.to_user, params.detection),
         "species_cov": params.cov,
         "species_corr": jnp.where(jnp.eye(len(sd), dtype=bool), 1, params.cov / jnp.outer(sd, sd)),
         "season_corr": params.corr,
@@ -80,19 +86,20 @@ def draw_occupied(key: Array, state: State, data: Data) -> State:
 
 def _draw_regression(key: Array, current: Array, gram: Array, shift: Array, terms: Terms) -> Array:
     """Coefficients given X'X and X'latent. Exact under a normal or flat prior; otherwise a Metropolis proposal."""
-    family, used = terms.prior.family, terms.used
-    loc, scale = (0.0, jnp.inf) if family == "Flat" else terms.prior.params[-2:]
-    weight = used / (scale if family in ("Normal", "Flat") else 3 * scale) ** 2
-    precision = gram + jnp.einsum("ji,sj,jk->sik", terms.to_prior, weight, terms.to_prior)
-    precision = jnp.where(used[:, :, None] & used[:, None, :], precision, jnp.eye(used.shape[1]))
-    draw_key, coin_key = jr.split(key)
-    proposal = draw_normal(draw_key, precision, (shift + (weight * loc) @ terms.to_prior) * used)
-    if family in ("Normal", "Flat"):
+    exact, (draw_key, width_key, coin_key) = terms.prior.family in ("Normal", "Flat"), jr.split(key, 3)
+    loc, scale = (0.0, jnp.inf) if terms.prior.family == "Flat" else terms.prior.params[-2:]
+    if not exact:  # a normal stands in, of a random width so that it sometimes reaches the tails
+        scale = scale * 2 * jr.uniform(width_key) ** -3
+    weight = terms.used / scale**2
+    precision = terms.to_columns.mT @ gram @ terms.to_columns + terms.to_prior.mT @ (weight[..., None] * terms.to_prior)
+    shift = convert(terms.to_columns.mT, shift) + convert(terms.to_prior.mT, weight * loc)
+    proposal = draw_normal(draw_key, precision + _unused(terms), shift)
+    if exact:
         return proposal
 
     def surplus(coefficients: Array) -> Array:
-        stated = (coefficients * used) @ terms.to_prior.T
-        return (used * terms.prior.log_prob(stated) + weight * (stated - loc) ** 2 / 2).sum(axis=1)
+        stated = convert(terms.to_prior, coefficients)
+        return (terms.used * terms.prior.log_prob(stated) + weight * (stated - loc) ** 2 / 2).sum(axis=1)
 
     return jnp.where(accept(coin_key, surplus(proposal) - surplus(current))[:, None], proposal, current)
 
@@ -120,6 +127,7 @@ def draw_occupancy_latent(key: Array, state: State, data: Data) -> State:
 
 def _project(state: State, occupancy: Array, basis: Array, columns: Array, data: Data) -> Array:
     """Each season's `columns` times what these coefficients leave of the latent normals."""
+    assert state.latent is not None
     residual = state.latent - density.occupancy_probit(occupancy, basis, data)
     return (residual @ columns.mT).astype(float)
 

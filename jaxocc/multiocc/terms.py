@@ -50,20 +50,26 @@ class Side:
         self.terms = sorted(columns, key=lambda term: term != INTERCEPT)
         self.matrix = np.column_stack([columns[term] for term in self.terms])
         self.used = np.array([[term in self.designs[text].terms for term in self.terms] for text in self.texts])
-        anywhere = informative.any(axis=1)
+        anywhere = np.asarray(informative.any(axis=1))
         for design in self.designs.values():
             design.require_independent(anywhere, "" if anywhere.all() else " among the surveyed site-seasons")
         for name, text, rows in zip(self.species, self.texts, informative.T, strict=True):
             if rows.sum() < anywhere.sum():
                 self.designs[text].require_independent(rows, f" where {name} has results")
-        self.scaling = Scaling.of(self.matrix[anywhere], self.terms[0] == INTERCEPT and self.used[:, 0].all())
+        self.scaling = Scaling.of(self.matrix[anywhere], self.terms[0] == INTERCEPT)
+        self.to_user = np.zeros((*self.used.shape, len(self.terms)))
+        for text, design in self.designs.items():
+            own = [self.terms.index(term) for term in design.terms]
+            species = [number for number, each in enumerate(self.texts) if each == text]
+            scaling = Scaling.of(design.matrix[anywhere], design.terms[0] == INTERCEPT)
+            self.to_user[np.ix_(species, own, own)] = scaling.to_user
 
     def arrays(self, prior: Prior | None) -> Terms:
         if prior is not None:
             prior.require_shape(f"{self.role}_coef", self.used.shape, f"species by ({listing(self.terms)})")
-        to_user = self.scaling.to_user
-        to_prior = to_user if prior else np.eye(len(to_user))
-        return Terms(self.used, to_user, to_prior, prior or DEFAULT_PRIOR)  # type: ignore[arg-type]
+        to_columns = np.linalg.solve(self.scaling.to_user, self.to_user)
+        to_prior = self.to_user if prior else np.eye(len(self.terms)) * self.used[:, None]
+        return Terms(self.used, to_columns, self.to_user, to_prior, prior or DEFAULT_PRIOR)  # type: ignore[arg-type]
 
     def describe(self) -> str:
         if len(self.formulas) == 1:

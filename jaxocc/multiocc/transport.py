@@ -19,6 +19,7 @@ from jaxocc.multiocc.arrays import Data, Params
 from jaxocc.sampling.probit import PEAK, log_cdf
 
 Field = Float[Array, "season species basis"]
+Pair = tuple[Array, Array]
 
 
 class Evidence(NamedTuple):
@@ -79,7 +80,7 @@ class Transport(NamedTuple):
         variance = values[:, None] / ((data.precision @ data.axes) * data.axes).sum(axis=1, keepdims=True)
         carry, persistence = (turn.T * corr) @ turn, jnp.mean(corr**2)
 
-        def backward(later: tuple[Array, Array], season: tuple[Array, ...]) -> tuple[tuple[Array, Array], ...]:
+        def backward(later: Pair, season: tuple[Array, ...]) -> tuple[Pair, Pair]:
             precision, shift, variance = season[0] + later[0], season[1] + later[1], season[2]
             kept = 1 / (1 + variance * precision)
             return (persistence * kept * precision, carry @ (kept * shift)), (kept, kept * shift)
@@ -89,7 +90,7 @@ class Transport(NamedTuple):
         return cls(surrogate.weight, turn, carry, kept, variance * shift, jnp.sqrt(kept * variance), data.axes)
 
     def to_basis(self, noise: Field) -> Field:
-        def forward(before: Array, season: tuple[Array, Array]) -> tuple[Array, Array]:
+        def forward(before: Array, season: Pair) -> Pair:
             now = season[0] * (self.carry @ before) + season[1]
             return now, now
 

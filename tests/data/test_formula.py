@@ -295,7 +295,10 @@ def test_scaling_leaves_the_linear_predictor_alone(text):
     made = design(text)
     scaling = Scaling.of(made.matrix, made.terms[0] == "Intercept")
     scaled, coef = scaling.apply(made.matrix), np.arange(len(made.terms)) - 1.5
-    assert_allclose((scaled**2).mean(axis=0), 1)
+    standard = (made.matrix - scaling.center) / scaling.scale
+    assert_allclose((standard**2).mean(axis=0), 1)
+    before, after = (np.linalg.eigvalsh(each.T @ each / len(each)) for each in (standard, scaled))
+    assert_allclose(after, np.maximum(before, 0.1))
     assert_allclose(made.matrix @ scaling.to_user @ coef, scaled @ coef, atol=1e-9)
 
 

@@ -86,7 +86,7 @@ def test_the_likelihood_and_its_gradient_match_the_reference_far_into_the_tails(
     assert len(data.visits) == 2, "both layouts of visits should be exercised"
 
     def dense(occupancy, detection, basis):
-        alpha, beta = occupancy @ data.occupancy.to_user.T, detection @ data.detection.to_user.T
+        alpha, beta = occupancy @ data.occupancy.to_user[0].T, detection @ data.detection.to_user[0].T
         return reference.log_likelihood(arrays, alpha, beta, basis @ rotation)
 
     ours, theirs = (
@@ -117,7 +117,7 @@ def test_occupancy_coefficients_are_a_normal_regression_under_the_users_prior(sm
     data = small._data
     design = np.concatenate(data.columns[:, :2].swapaxes(1, 2)).astype(float)
     residual = np.concatenate((state.latent - state.params.basis @ data.columns[:, 2:]).swapaxes(1, 2))
-    draws, user = repeat(sweep.draw_occupancy_coef, state, data).params.occupancy, data.occupancy.to_user
+    draws, user = repeat(sweep.draw_occupancy_coef, state, data).params.occupancy, data.occupancy.to_user[0]
     for species in range(2):
         shift = design.T @ residual[:, species] + user.T @ np.full(2, 0.3 / 0.2**2)
         assert_normal(draws[:, species], design.T @ design + user.T @ user / 0.2**2, shift)
@@ -129,7 +129,7 @@ def test_detection_coefficients_follow_the_probit_regression_at_occupied_sites(s
 
     def step(state, key):
         state = sweep.draw_detection_coef(key, state, data)
-        return state, state.params.detection[0] @ data.detection.to_user.T
+        return state, state.params.detection[0] @ data.detection.to_user[0].T
 
     draws = np.asarray(jax.lax.scan(step, state, jr.split(jr.key(0), 10 * DRAWS + 100))[1][100::10])
     rows = small._detected[chosen.visit_unit, 0] & (chosen.results[:, 0] >= 0)
@@ -196,7 +196,7 @@ def test_the_fast_move_targets_the_posterior_times_the_true_jacobian(small):
     for params in map(some_params, range(4)):
         remainder, back = parts(params)
         np.testing.assert_allclose(ravel_pytree(back)[0], ravel_pytree(params)[0], atol=1e-9)
-        prior = stats.norm(0.3, 0.2).logpdf(params.occupancy @ data.occupancy.to_user.T).sum()
-        prior += stats.norm(-0.1, 0.1).logpdf(params.detection @ data.detection.to_user.T).sum()
+        prior = stats.norm(0.3, 0.2).logpdf(params.occupancy @ data.occupancy.to_user[0].T).sum()
+        prior += stats.norm(-0.1, 0.1).logpdf(params.detection @ data.detection.to_user[0].T).sum()
         gaps.append(remainder - prior - log_field(params, data))
     assert np.ptp(gaps) < 1e-3

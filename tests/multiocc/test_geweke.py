@@ -9,7 +9,7 @@ import pytest
 
 from jaxocc.inference.runtime import precision
 from jaxocc.multiocc import fast, sweep
-from jaxocc.multiocc.arrays import Params
+from jaxocc.multiocc.arrays import Params, convert
 from jaxocc.multiocc.transport import Surrogate, Transport, measure_evidence
 from jaxocc.sampling.adaptation import StepSize
 from tests.monte_carlo import geweke, z_limit
@@ -19,7 +19,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxocc.Jaxoc
 CASES = {
     "conjugate": {"priors": {"occupancy_coef": "Normal(0.2, 0.6)", "detection_coef": "Normal(-0.1, 0.4)"}},
     "other priors and formulas": {
-        "occupancy": {"wren": "wet", "robin": "1"},
+        "occupancy": {"wren": "wet", "robin": "0 + wet"},
         "priors": {
             "occupancy_coef": "StudentT(6, 0.2, 0.5)",
             "detection_coef": "Laplace(0, 0.3)",
@@ -44,7 +44,7 @@ def scores(sampler, case):
         coefficients = [
             jnp.where(
                 terms.used,
-                jnp.linalg.solve(terms.to_user, (terms.prior.distribution().sample(one, (2, 2)) * terms.used).T).T,
+                convert(np.linalg.pinv(terms.to_user), terms.prior.distribution().sample(one, (2, 2))),
                 jr.normal(other, (2, 2)),
             )
             for terms, one, other in zip((data.occupancy, data.detection), keys[:2], keys[2:4], strict=True)
@@ -60,7 +60,10 @@ def scores(sampler, case):
 
     def observe(key, state):
         params, keys = state.params, jr.split(key, 3)
-        probit = (params.occupancy * data.occupancy.used) @ data.columns[:, :2] + params.basis @ data.columns[:, 2:]
+        probit = (
+            convert(data.occupancy.to_columns, params.occupancy) @ data.columns[:, :2]
+            + params.basis @ data.columns[:, 2:]
+        )
         present = (probit + jr.normal(keys[0], probit.shape) > 0).swapaxes(0, 1).reshape(2, -1)
         detected, groups = jnp.zeros(present.shape, bool), []
         for visits, key in zip(data.visits, keys[1:], strict=True):
@@ -75,7 +78,12 @@ def scores(sampler, case):
     def measure(state, now):
         params, values = state.params, sweep.record(state, now)
         field = jnp.arcsinh(params.basis)
-        firsts = [values["occupancy_coef"].ravel()[:3], values["detection_coef"].ravel(), field.ravel(), params.corr]
+        firsts = [
+            values["occupancy_coef"].ravel()[np.array([0, 1, 3])],
+            values["detection_coef"].ravel(),
+            field.ravel(),
+            params.corr,
+        ]
         firsts = jnp.concatenate([*firsts, jnp.log(jnp.diag(params.cov)), values["species_corr"][0, 1:]])
         probit = params.basis @ now.columns[:, 2:]
         products = [

@@ -117,6 +117,25 @@ def test_a_start_with_no_finite_density_names_the_block():
         model().fit(**QUICK, init={"detection_coef": 1e30})
 
 
+@pytest.mark.parametrize("formula", ["year + I(year**2)", "0 + C(half) + year"])
+def test_the_default_prior_leaves_room_for_effects_of_uncentred_covariates(formula):
+    visits = VISITS.assign(year=2000 + 3 * VISITS.wet, half=VISITS.x > 500)
+    side = model(visits, occupancy={"wren": formula, "robin": "wet"})._occupancy
+    standard = (visits.year - visits.year.mean()) / visits.year.std()
+    effect = (standard**2 if "**" in formula else standard).groupby([visits.site, visits.season]).first()
+    effect = effect[model(visits)._selection.units.frame.index]
+    needed = np.linalg.lstsq(side.matrix @ side.to_user[0], effect)[0]
+    np.testing.assert_allclose(side.matrix @ side.to_user[0] @ needed, effect, atol=1e-5)
+    assert np.linalg.norm(needed) < 2 * 2.5
+
+
+def test_labelled_values_are_matched_by_label():
+    given = {"season_corr": pd.Series({"robin": 0.2, "wren": 0.7})}
+    given["occupancy_coef"] = pd.DataFrame({"wet": [1, 2], "Intercept": [3, 4]}, index=["robin", "wren"])
+    values = model()._values(given, list(given), "parameter")
+    assert values["season_corr"].tolist() == [0.7, 0.2] and values["occupancy_coef"].tolist() == [[4, 2], [3, 1]]
+
+
 def test_formulas_may_differ_by_species():
     fit = model(occupancy={"wren": "wet", "robin": "1"}).fit(**QUICK)
     assert (fit.posterior.occupancy_coef.sel(species="robin", occupancy_term="wet") == 0).all()
@@ -223,7 +242,7 @@ def test_bad_models(options, message):
         model(**options)
 
 
-@pytest.mark.parametrize("init", [{"season_corr": 1}, {"species_cov": 1}])
+@pytest.mark.parametrize("init", [{"season_corr": 1.5}, {"species_cov": 1}])
 def test_bad_starting_values(init):
     with pytest.raises(InputError, match=f"{next(iter(init))} must"):
         model().fit(init=init)
