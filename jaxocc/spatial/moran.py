@@ -50,8 +50,8 @@ def moran_spectrum(adjacency: sparse.csr_array, covariates: np.ndarray, q: int) 
         values[last], vectors[:, last] = value, vector[:, 0]
     order = np.argsort(-values)
     vectors = vectors[:, order]
-    signs = np.sign(np.random.default_rng(0).normal(size=len(vectors)) @ vectors)  # a convention that rounding keeps
-    return Spectrum(values[order], vectors * signs, tied)
+    probe = np.random.default_rng([1, 1]).normal(size=len(vectors))  # fixes the signs; it must not be a start vector
+    return Spectrum(values[order], np.where(probe @ vectors < 0, -vectors, vectors), tied)
 
 
 def car_precision(adjacency: sparse.csr_array, basis: np.ndarray) -> np.ndarray:

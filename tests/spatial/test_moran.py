@@ -20,12 +20,13 @@ def test_nearest_neighbours_are_mutual_and_keep_ties():
     assert pairs.tolist() == [[0, 1], [0, 2], [1, 4], [2, 5], [3, 4]]
 
 
-@pytest.mark.parametrize("layout", ["scattered", "grid", "twin islands"])
+@pytest.mark.parametrize("layout", ["scattered", "grid", "twin islands", "transects"])
 @pytest.mark.parametrize("q", [1, 4, 9])
 def test_the_sparse_spectrum_is_the_dense_one(layout, q):
     xy = {
         "scattered": np.random.default_rng(0).uniform(0, 0.7, (90, 2)),
         "grid": grid(10),
+        "transects": np.array([(0.1 * step, line) for line in range(40) for step in range(3)]),
         "twin islands": np.concatenate([grid(3) + island for island in range(12)]),
     }[layout]
     adjacency = neighbors.within(xy, 0.1)
