@@ -23,11 +23,22 @@ def read_config(path: Path) -> tuple[Model, dict[str, Any]]:
     model_class, source_class = classes(config["model"].pop("kind"))
     check_names(config["model"], ["kind", *_keys(model_class)[1:]], f"[model] key in {path.name}:")
     check_names(config["fit"], _keys(Model.fit)[1:], f"[fit] key in {path.name}:")
+    for key, value in config["model"].items():
+        if isinstance(value, dict):
+            config["model"][key] = _undotted(value)
     for section, keys in _PATHS.items():
         for key in keys:
             if isinstance(value := config[section].get(key), str):
                 config[section][key] = path.parent / Path(value).expanduser()
     return model_class(_source(config["data"], source_class, path), **config["model"]), config["fit"]
+
+
+def _undotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads the key Great.tit as a table within a table. Make it one name again."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= _undotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
 
 
 def _keys(function: Callable[..., Any]) -> list[str]:

@@ -58,7 +58,7 @@ def write_demo(out: Path) -> Path:
         for at, value in variable.to_series().items()
     ]
 
-    out = unused(out)
+    out = unused(out, ("visits.csv", "truth.csv", "run.toml", "occupancy.csv"))
     claim_folder(out, overwrite=False)
     write_csv(visits, out / "visits.csv")
     write_csv(pd.DataFrame(rows, columns=["parameter", "true_value"]), out / "truth.csv")

@@ -48,10 +48,14 @@ def _fit(config: Path, out: Path, overwrite: bool) -> None:
     from jaxocc.cli.config import read_config
     from jaxocc.cli.results import claim_folder, write_results
 
-    model, options = read_config(config)
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", JaxoccWarning)
+        model, options = read_config(config)
+    model._keep_notes(str(each.message) for each in raised if each.category is JaxoccWarning)
     claim_folder(out, overwrite)
     print(model, flush=True)
-    result = model.fit(**{"progress": True} | options)
+    options.setdefault("progress", True)
+    result = model.fit(**options)
     print(result)
     write_results(result, out)
     if result._header["run"]["out_of_time"] and not result.converged:

@@ -25,10 +25,10 @@ def claim_folder(out: Path, overwrite: bool) -> None:
         raise InputError(f"{out} already holds {present[0]}. Choose another folder with --out, or add --overwrite.")
 
 
-def unused(path: Path) -> Path:
-    """`path`, or else the first of path-2, path-3, ... that holds nothing."""
-    names = (path if number == 1 else path.with_name(f"{path.name}-{number}") for number in itertools.count(1))
-    return next(name for name in names if not name.exists() or (name.is_dir() and not any(name.iterdir())))
+def unused(path: Path, inputs: tuple[str, ...]) -> Path:
+    """`path`, or else the first of path-2, path-3, ... that holds no results and none of the files in `inputs`."""
+    names = (path if number == 1 else Path(f"{path.resolve()}-{number}") for number in itertools.count(1))
+    return next(name for name in names if not any((name / file).exists() for file in (*_RESULTS, *inputs)))
 
 
 def _as_text(value: object) -> object:

@@ -41,6 +41,7 @@ class Column:
     def __init__(self) -> None:
         self._codes: list[np.ndarray] = []
         self._texts: list[str] = []  # a batch's distinct cells, each followed by a newline
+        self.spellings: set[str] = set()  # the cells as typed, from batches with few distinct ones
 
     def add(self, cells: Sequence[str]) -> None:
         place = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
@@ -48,6 +49,8 @@ class Column:
         self.add_coded(codes, "".join(cell.replace("\n", " ") + "\n" for cell in place))
 
     def add_coded(self, codes: np.ndarray, text: str) -> None:
+        if len(text) < 5000 and len(self.spellings) < 1000:
+            self.spellings.update(text.split("\n"))
         plain = text.replace("\n", " ")
         if not (plain.isascii() and plain.isprintable()) or plain.startswith(" ") or "  " in plain:
             text = "\n".join(map(tidy, text.split("\n")))
@@ -133,10 +136,21 @@ class Interpreter:
                 "If it stands for a missing value, fill it in or remove the row."
             )
         meaning[""] = np.nan
+        if not place:
+            self._warn_of_spaces(name, column)
         labels = column.texts(meaning)
         if place and str(last := labels[-1]).casefold() in _TOTALS and (labels == last).sum() == 1:
             raise InputError(f"{self._where(column, name, last.__eq__)}. Remove this row of totals, or rename it.")
         return pd.Series(labels, self._lines, object, copy=False)
+
+    def _warn_of_spaces(self, name: str, column: Column) -> None:
+        first: dict[str, str] = {}
+        for cell in sorted(column.spellings):
+            if tidy(cell) and (other := first.setdefault(tidy(cell), cell)) != cell:
+                return warn(
+                    f"In {self._file}, {name!r} has {other!r} and {cell!r}, which differ only by spaces and were "
+                    "read as one. If they are not the same, rename one."
+                )
 
     def _warn_of_code(self, name: str, column: Column, cells: set[str]) -> None:
         """Among initials or country codes, NA may be one of them."""

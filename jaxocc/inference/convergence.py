@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxocc.errors import listing
+from jaxocc.errors import InputError, listing
 
 MAX_RHAT = 1.01
 Masks = Mapping[str, np.ndarray | bool]  # a variable's name -> which of its entries count
@@ -53,6 +53,8 @@ def diagnose(values: np.ndarray, *, tail: bool = False) -> dict[str, np.ndarray]
 
 def summarise(posterior: xr.Dataset, masks: Masks, prob: float) -> pd.DataFrame:
     labels, values = flatten(posterior, masks)
+    if not labels:
+        raise InputError(f"There is nothing to summarise: {listing(masks)} is not estimated in this model.")
     lower, upper = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=(1, 2))
     columns = {"mean": values.mean(axis=(1, 2)), "sd": values.std(axis=(1, 2), ddof=1), "lower": lower, "upper": upper}
     return pd.DataFrame(columns | diagnose(values, tail=True), index=pd.Index(labels, name="parameter"))

@@ -43,7 +43,7 @@ class Fit:
             "source": details,
             "tables": list(tables),
             "settings": asdict(settings),
-            "run": {"warmup": run.warmup, "thin": run.thin, "seconds": run.seconds, "out_of_time": run.out_of_time},
+            "run": {name: getattr(run, name) for name in ("warmup", "warmed_up", "thin", "seconds", "out_of_time")},
         }
         fit = cls(packing.pack_run(model, run), json.loads(json.dumps(header)))
         fit.model = model
@@ -81,7 +81,7 @@ class Fit:
     @property
     def converged(self) -> bool:
         """Whether R-hat is at most 1.01, and the effective sample size at least `target_ess`, throughout."""
-        return bool((self._shortfalls["factor"] <= 1).all())
+        return self._header["run"]["warmed_up"] and bool((self._shortfalls["factor"] <= 1).all())
 
     @cached_property
     def _shortfalls(self) -> pd.DataFrame:
@@ -166,8 +166,9 @@ class Fit:
     def _effort(self) -> str:
         sizes, run = self.posterior.sizes, self._header["run"]
         thinned = f", one kept in {run['thin']}" if run["thin"] > 1 else ""
+        warmup = f"{run['warmup']:,} warm-up sweeps a chain" if run["warmed_up"] else "an unfinished warm-up"
         return (
-            f"{sizes['chain']} x {sizes['draw']:,} draws{thinned}, after {run['warmup']:,} warm-up sweeps a chain; "
+            f"{sizes['chain']} x {sizes['draw']:,} draws{thinned}, after {warmup}; "
             f"seed {self.seed}; {sum(self.seconds.values()):,.1f} s"
         )
 

@@ -45,6 +45,18 @@ class Run:
     def length(self) -> int:
         return next(iter(self.draws.values())).shape[1] if self.draws else 0
 
+    @property
+    def warmed_up(self) -> bool:
+        return int(self.chains[0].iteration) >= self.warmup
+
+    def forget(self) -> None:
+        """Discard the draws."""
+        self.draws, self.stats, self.snapshots = {}, {}, {}
+        self.chains = [
+            chain._replace(tracked=jax.tree.map(np.zeros_like, chain.tracked), count=np.zeros_like(chain.count))  # type: ignore[arg-type]
+            for chain in self.chains
+        ]
+
     def halve(self) -> None:
         """Keep every second draw, counting back from the last."""
         odd = (self.length + 1) % 2
@@ -111,13 +123,23 @@ class Loop:
         self.progress.advance(sum(sweeps))
         return jax.tree.map(lambda *leaves: np.stack(leaves), *(out for _, out in results))
 
-    def warm_up(self) -> None:
-        """Finish the warm-up. If time runs out first, `run.warmup` becomes what was done."""
+    def warm_up(self) -> bool:
+        """Finish the warm-up, unless time runs out first."""
         while (done := int(self.run.chains[0].iteration)) < self.run.warmup:
             if self._late():
-                self.run.warmup = done
-                return
+                return False
             self._advance([min(self.sweeps_per_chunk, self.run.warmup - done)], "warmup")
+        return True
+
+    def glimpse(self) -> None:
+        """Take a few draws from chains that are not warmed up, and leave them where they were, to carry on later."""
+        run, chains, warmup = self.run, self.run.chains, self.run.warmup
+        run.warmup = int(chains[0].iteration)
+        self.sample(run.length + FEWEST_DRAWS)
+        run.chains = [
+            old._replace(tracked=new.tracked, count=new.count) for old, new in zip(chains, run.chains, strict=True)
+        ]
+        run.warmup, run.out_of_time = warmup, True
 
     def sample(self, length: int) -> None:
         """Draw until the run has `length` draws a chain, or time runs out."""

@@ -4,11 +4,12 @@ import math
 import secrets
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
@@ -120,20 +121,25 @@ class Model(ABC):
         return dataset.assign_coords({dim: np.array(list(values)) for dim, values in labels.items()})
 
     def _values(self, given: Mapping[str, Any], valid: Sequence[str], what: str) -> dict[str, np.ndarray]:
-        """Parameter values as full arrays. A DataArray is matched by its labels, anything else is broadcast."""
+        """Parameter values as full arrays. Labelled ones are matched by label, and anything else is broadcast."""
         check_names(given, valid, what)
         values = {}
         for name, value in given.items():
             dims = self._dims[name]
             shape = tuple(len(self._coords[dim]) for dim in dims)
             try:
+                if isinstance(value, pd.Series | pd.DataFrame):
+                    labels = zip(dims[-value.ndim :], value.axes, strict=True)
+                    named = {dim: list(axis) for dim, axis in labels if not isinstance(axis, pd.RangeIndex)}
+                    value = xr.DataArray(value.to_numpy(), named, dims[-value.ndim :])
                 if isinstance(value, xr.DataArray):
                     value = value.sel({dim: list(self._coords[dim]) for dim in dims if dim in value.coords})
                     value = value.expand_dims([dim for dim in dims if dim not in value.dims]).transpose(*dims)
                 values[name] = np.broadcast_to(np.asarray(value, float), shape).copy()
             except (KeyError, TypeError, ValueError):
                 raise InputError(
-                    f"The {what} {name} should be a number, or an array of shape {shape} ({', '.join(dims)})."
+                    f"The {what} {name} should be a number, or an array of shape {shape} ({', '.join(dims)}), "
+                    "with the model's labels if it has any."
                 ) from None
             if not np.isfinite(values[name]).all():
                 raise InputError(f"The {what} {name} is not finite. Give finite numbers.")
@@ -199,7 +205,8 @@ class Model(ABC):
             loop = Loop(self._sampler(settings.accelerate), self._data, run, bar, deadline)
             sweeps = (draws or FIRST_CHECK) * run.thin
             bar.expect("Warming up", max(0, run.warmup - int(run.chains[0].iteration)) + sweeps)
-            loop.warm_up()
+            if not loop.warm_up():
+                return loop.glimpse()
             bar.expect("Sampling", sweeps)
             if draws is None:
                 loop.sample_until(shortfall)
@@ -209,6 +216,11 @@ class Model(ABC):
     def _note(self, message: str) -> None:
         self._notes = [*self._notes, message]
         warn(message)
+
+    def _keep_notes(self, warnings: Iterable[str]) -> None:
+        """Add warnings from reading the data to the notes, so that they are printed, reported and stored."""
+        known = (*self._notes, *(f"Left out {each}" for each in self._left_out))
+        self._notes = [*self._notes, *(each for each in dict.fromkeys(warnings) if not each.startswith(known))]
 
     def __repr__(self) -> str:
         rows = [*self._describe(), *(("Left out", str(each)) for each in self._left_out)]

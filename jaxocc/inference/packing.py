@@ -87,4 +87,6 @@ def unpack_run(model: "Model", groups: dict[str, xr.Dataset], facts: dict[str, A
             for name, leaf in _named(blank).items()
         ]
         run.chains.append(jax.tree.unflatten(jax.tree.structure(like), leaves))
+    if not facts["warmed_up"]:
+        run.forget()
     return run

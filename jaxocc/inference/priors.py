@@ -122,5 +122,5 @@ def _unpack(distribution: Any) -> tuple[str, list[Any], dict[str, Any]]:
         and type(getattr(distribution.support, "base_constraint", distribution.support)).__name__ == "_Real"
     ):
         return "Flat", [], {}
-    params = [getattr(distribution, param, None) for param in FAMILIES.get(family, {})]
+    params: list[Any] = [getattr(distribution, param, None) for param in FAMILIES.get(family, {})]
     return family, [np.asarray(param).item() if np.size(param) == 1 else param for param in params], {}

@@ -91,7 +91,7 @@ class Chain(NamedTuple):
     state: State
     iteration: Array
     tracked: dict[str, Moments]
-    count: Array  # the draws behind `tracked`
+    count: Array  # type: ignore[assignment]  # the draws behind `tracked`
     fault: Array  # the stage that first gave a non-finite value, or -1
 
 

@@ -40,6 +40,7 @@ class Section:
 def _cell(value: Any, column: str) -> str:
     if not isinstance(value, float | np.floating):
         return str(value)
+    value = float(value)
     if np.isnan(value):
         return ""
     if column.startswith("ess") or abs(value) >= 1000:

@@ -21,7 +21,7 @@ class StepSize(NamedTuple):
     log_average: Array
     shortfall: Array
     anchor: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
 
     @classmethod
     def start(cls, size: Array | float) -> "StepSize":
@@ -41,7 +41,7 @@ class StepSize(NamedTuple):
 class Spread(NamedTuple):
     """The running mean and scatter of a batch of vectors, shaped (..., size)."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     mean: Array
     scatter: Array
 

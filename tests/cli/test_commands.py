@@ -6,6 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxocc
+from jaxocc.cli.config import read_config
 from jaxocc.cli.main import app
 from tests.multiocc.community import community
 
@@ -47,6 +48,20 @@ def test_a_fit_writes_its_results_and_never_replaces_them_unasked(run, tmp_path)
     assert run("--overwrite", change=("seed = 1", "draws = 20")).exit_code == 0
 
 
+def test_warnings_about_the_data_reach_the_screen_and_the_report(run, tmp_path):
+    result = run(
+        visits=VISITS.assign(effort=VISITS.effort.mask(VISITS.index == 3, -9999)), change=("seed = 1", "draws = 9")
+    )
+    assert "-9999" in result.stdout and "-9999" in (tmp_path / "out/report.html").read_text()
+
+
+def test_species_with_dots_can_have_their_own_formulas(tmp_path):
+    VISITS.rename(columns={"robin": "Blue.tit"}).to_csv(tmp_path / "visits.csv", index=False)
+    config = CONFIG.replace("robin", "Blue.tit").replace('"wet"', '{ wren = "wet", Blue.tit = "elev" }')
+    (tmp_path / "run.toml").write_text(config)
+    assert "Blue.tit: elev" in repr(read_config(tmp_path / "run.toml")[0])
+
+
 def test_running_out_of_time_exits_3_with_results(run, tmp_path):
     result = run(change=("seed = 1", "max_minutes = 1e-6"))
     assert result.exit_code == 3 and "time ran out" in result.stdout
@@ -84,10 +99,11 @@ def test_bad_input_exits_2_with_its_cause(run, options, message):
 def test_the_demo_recovers_its_truth_and_keeps_what_is_there(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "jaxocc-demo").mkdir()
-    (tmp_path / "jaxocc-demo/notes.txt").write_text("mine")
+    (tmp_path / "jaxocc-demo/visits.csv").write_text("mine")
     result = CliRunner().invoke(app, ["demo"], catch_exceptions=False)
     out = tmp_path / "jaxocc-demo-2"
     assert result.exit_code == 0 and str(out / "report.html") in result.stdout
+    assert (tmp_path / "jaxocc-demo/visits.csv").read_text() == "mine"
     both = pd.read_csv(out / "summary.csv").merge(pd.read_csv(out / "truth.csv"))
     both = both[~both.parameter.str.startswith("species_cov")]  # 48 noisy innovations leave these near their prior
     assert len(both) == 18 and ((both["mean"] - both.true_value).abs() < 3.5 * both.sd).all()

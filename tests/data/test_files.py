@@ -334,3 +334,10 @@ def test_any_bytes_give_a_table_or_an_input_error(read, start, rest):
         else:
             assert (np.diff([1, *frame.index]) > 0).all()
             assert all(frame.columns)
+
+
+def test_states_that_differ_only_by_spaces_are_merged_with_a_warning(tmp_path):
+    (path := tmp_path / "points.csv").write_text("point,state\n1,moss\n2,moss \n3,rock\n")
+    with pytest.warns(JaxoccWarning, match="'moss' and 'moss ', which differ only by spaces"):
+        table = read_table(path, "points", roles=["state"], labels=["state"])
+    assert table.frame["state"].tolist() == ["moss", "moss", "rock"]

@@ -148,7 +148,9 @@ def test_running_out_of_time_gives_a_fit_that_says_so():
     with pytest.warns(JaxoccWarning, match=r"time ran out.*value\[a\].*max_minutes"):
         fit = Toy().fit(seed=1, max_minutes=1e-9)
     assert not fit.converged and fit.posterior.sizes["draw"] >= loop.FEWEST_DRAWS
-    assert fit.extend().converged
+    assert "unfinished warm-up" in repr(fit)
+    for name in ("posterior", "running", "snapshots"):
+        assert fit.extend()._groups[name].identical(Toy().fit(seed=1)._groups[name])
 
 
 def test_a_non_finite_value_names_its_block():
