@@ -74,8 +74,9 @@ def _brief_nonspatial(fit: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxoccWarning)  # the figure leaves out, and counts, what has not settled
         model = results.without_kernel(fit.model)
-        warmup = model._default_warmup(True) // 2
-        draws = min(2 * warmup if len(model._members) > 1 else 5 * warmup, fit.posterior.sizes["draw"])
+        half = model._default_warmup(True) // 2  # and never longer than the fit itself
+        warmup = min(half, fit._header["run"]["warmup"])
+        draws = min(2 * half if len(model._members) > 1 else 5 * half, fit.posterior.sizes["draw"])
         return model.fit(fit.seed, chains=2, warmup=warmup, draws=draws, progress=False)
 
 

@@ -47,7 +47,9 @@ def shares(rota: Rota, data: Data) -> Float[Array, " quadrat"]:
     # A run does not wait for a bandwidth that is much like its prior
     waited = (jnp.arange(centre.shape[1]) < centre.shape[1] - 2) | (variance < VAGUE * data.max_bandwidth**2 / 12)
     ratio = jnp.where(waited & (variance > 1e-10 * centre**2), between / jnp.maximum(variance, 1e-300), 0).max(axis=1)
-    need = jnp.where(rota.length >= 4, ratio * mean(rota.scans), 0) + 1e-9
+    # Batch means cannot show a time longer than a batch, so a ratio that nears that limit is stretched
+    sweeps = ratio / (1 - jnp.minimum(ratio / rota.length, 0.8))
+    need = jnp.where(rota.length >= 4, sweeps * mean(rota.scans), 0) + 1e-9
     return EVEN / count + (1 - EVEN) * need / need.sum()
 
 
