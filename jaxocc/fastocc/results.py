@@ -160,7 +160,9 @@ def effects(fit: Any, term: str) -> pd.DataFrame:
 def curve_variables(model: Any) -> list[str]:
     """The detection covariates that are numbers."""
     design = model._terms[1].design
-    return [name for name in design.formula._inputs.values() if name not in design._factors]
+    inputs = design.formula._inputs
+    factors = {inputs[alias] for alias in design._factors}
+    return [name for name in dict.fromkeys(inputs.values()) if name not in factors]
 
 
 @checked

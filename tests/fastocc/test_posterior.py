@@ -9,7 +9,11 @@ from models.fastocc import reference
 from tests.fastocc import scheme
 from tests.monte_carlo import assert_same_posterior
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:NOT converged")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:NOT converged"),
+    pytest.mark.usefixtures("quick_compiles"),
+]
 TABLE = scheme.visits()
 
 
