@@ -122,7 +122,7 @@ class Multistate(Model):
         readings = np.full((count, number, len(census._times), census._replicate_of.max() + 1, size), -1, np.int32)
         readings[self._cells] = census._state_of
 
-        self._surveyed: Any = (readings >= 0).any(axis=(1, 3, 4))
+        self._surveyed = np.asarray((readings >= 0).any(axis=(1, 3, 4)))
         begun, unfinished = self._surveyed.cumsum(axis=1) > 0, self._surveyed[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
         self._spanned = begun & unfinished
         gaps = np.where(begun[:, :-1] & unfinished[:, 1:], census._gaps, 0).astype(np.int32)
