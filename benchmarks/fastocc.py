@@ -65,7 +65,10 @@ def main() -> int:
         began = time.process_time()
         fit = model.fit(seed, chains=args.chains, warmup=args.warmup, draws=args.draws, accelerate=not args.plain)
         processor, seconds, summary = time.process_time() - began, fit.seconds, fit.summary()
-        sweeps, slowest = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"], summary["ess_bulk"].idxmin()
+        sweeps, slowest = (
+            fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"],
+            summary["ess_bulk"].fillna(0).idxmin(),
+        )
         ess, (errors, coverage) = summary.loc[slowest, "ess_bulk"], recovery(fit, truth)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
         print(f"{args.spatial}, scale {args.scale:g}{', rare' if args.rare else ''}, seed {seed}\n{fit}")

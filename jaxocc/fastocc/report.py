@@ -68,7 +68,7 @@ def _maps(fit: Any) -> list[Any]:
         return Picture(figures.maps(layers, label, 2 if wide else 4, (0, table[column].max()), colours), caption)
 
     return [
-        picture("mean", "Probability of occupancy", "viridis", "Posterior mean occupancy at each site."),
+        picture("mean", "Probability of occupancy", "viridis_r", "Posterior mean occupancy at each site."),
         picture("sd", "Posterior sd", "magma_r", "The uncertainty of those probabilities."),
         "Blank areas have no sites. fit.occupancy() has every site and season.",
     ]

@@ -167,7 +167,7 @@ def curve_variables(model: Any) -> list[str]:
 
 @checked
 def detection_curve(fit: Any, variable: str = "day", season: Any = None, prob: Probability = 0.95) -> pd.DataFrame:
-    """The probability of detection at an occupied site, across the range of one covariate.
+    """The probability of detection at an occupied site, across the central 99% of one covariate's values.
 
     Other covariates are at their means, factors at their commonest levels, and random intercepts at zero. Without
     `season`, the seasons' detection effect is at zero too. Columns: the covariate, mean, sd, lower and upper.
@@ -180,7 +180,8 @@ def detection_curve(fit: Any, variable: str = "day", season: Any = None, prob: P
         rows[name] = visits.numbers(name).mean() if name in numeric else visits.frame[name].mode().iloc[0]
     if season is not None and "season" in rows:
         rows["season"] = model._seasons[_season(fit, season)]
-    rows[variable] = np.linspace(visits.numbers(variable).min(), visits.numbers(variable).max(), len(rows))
+    low, high = np.quantile(visits.numbers(variable), [0.005, 0.995])  # a polynomial runs wild at a few stray visits
+    rows[variable] = np.linspace(low, high, len(rows))
     logit = pooled(fit, "detection_coef") @ design.apply(Table(rows, "the detection curve")).T
     if season is not None and (place := _season(fit, season)) >= 0 and "detection_season_effect" in fit.posterior:
         logit += pooled(fit, "detection_season_effect")[:, place, None]
