@@ -18,7 +18,7 @@ def z_limit(count):
     return stats.norm.isf(0.0005 / (2 * count))
 
 
-def geweke(from_prior, observe, sweep, measure, *, chains, steps, seed=0):
+def geweke(from_prior, observe, sweep, measure, *, chains, steps, seed=0, batch=None):
     """Geweke's joint-distribution test. Returns a z-score for each statistic.
 
     `from_prior(key)` draws a state, `observe(key, state)` gives (state, data) with fresh observations, and
@@ -41,8 +41,8 @@ def geweke(from_prior, observe, sweep, measure, *, chains, steps, seed=0):
 
     with precision():
         first, second = jr.split(jr.key(seed))
-        swept = jax.jit(lambda keys: jax.lax.map(chain, keys))(jr.split(first, chains))
-        direct = jax.jit(lambda keys: jax.lax.map(lambda key: measure(*fresh(key)), keys))(
+        swept = jax.jit(lambda keys: jax.lax.map(chain, keys, batch_size=batch))(jr.split(first, chains))
+        direct = jax.jit(lambda keys: jax.lax.map(lambda key: measure(*fresh(key)), keys, batch_size=batch))(
             jr.split(second, 20 * chains)
         )
         assert jnp.isfinite(swept).all() and jnp.isfinite(direct).all()

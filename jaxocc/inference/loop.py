@@ -169,6 +169,7 @@ class Loop:
                 return
             if run.length > MOST_DRAWS or sum(values.nbytes for values in run.draws.values()) > MOST_BYTES:
                 run.halve()
-            length = 2 * math.ceil(run.length * min(2.0, max(1.2, 1.1 * factor)) / 2)
+            # The worst of many R-hats is a noisy guide, so a run that is nearly there grows in small steps.
+            length = 2 * math.ceil(run.length * min(2.0, max(1.15, factor**0.4)) / 2)
             expected = max(length, run.length * min(factor, 50))
             self.progress.expect("Sampling until converged", int(expected - run.length) * run.thin)

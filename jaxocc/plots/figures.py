@@ -1,6 +1,7 @@
 """Figures that any model can use. They are made without pyplot, so they touch no global state."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -75,7 +76,10 @@ def matrix(values: xr.DataArray, label: str, limits: tuple[float, float], axis_n
     figure, (axes,) = panels(1, 1, (side + 1, side - 0.8))
     diverging = limits[0] < 0
     image = axes.imshow(values, vmin=limits[0], vmax=limits[1], cmap="RdBu_r" if diverging else "Blues")
-    rows, columns = ([literal(name) for name in values[dim].to_numpy()] for dim in values.dims)
+    rows, columns = (
+        [textwrap.fill(literal(name), 16, break_long_words=False) for name in values[dim].to_numpy()]
+        for dim in values.dims
+    )
     axes.set_yticks(range(len(rows)), rows)
     axes.set_xticks(range(len(columns)), columns, rotation=40, ha="right", rotation_mode="anchor")
     axes.set(ylabel=axis_names[0], xlabel=axis_names[1])

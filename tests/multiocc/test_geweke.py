@@ -95,7 +95,7 @@ def scores(sampler, case):
         ]
         return jnp.concatenate([firsts, firsts**2, *products])
 
-    return geweke(from_prior, observe, sampler.sweep, measure, chains=1500, steps=30)
+    return geweke(from_prior, observe, sampler.sweep, measure, chains=1500, steps=30, batch=100)
 
 
 @pytest.mark.parametrize("case", CASES)
