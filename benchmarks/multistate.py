@@ -1,21 +1,19 @@
 """Time and peak memory of `jaxocc fit` for Multistate, from reading the table to the report.
 
-    python benchmarks/multistate.py niwot              # configs/niwot_tundra.toml: all 88 quadrats, to convergence
-    python benchmarks/multistate.py grid --draws 200   # 10,000 points and 10 surveys; without --draws, to convergence
+    python -m benchmarks.multistate niwot              # configs/niwot_tundra.toml: all 88 quadrats, to convergence
+    python -m benchmarks.multistate grid --draws 200   # 10,000 points and 10 surveys; without --draws, to convergence
 
-Each runs in a process of its own with an empty compilation cache, unless JAXOCC_CACHE is set.
+Each runs in a process of its own with an empty compilation cache.
 """
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+from benchmarks.measure import time_fit
 
 SIDE, SURVEYS, STATES = 100, 10, 5
 TRUTH = {
@@ -50,30 +48,14 @@ def main() -> None:
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder, config = Path(scratch), Path(__file__).parents[1] / "configs" / "niwot_tundra.toml"
-        os.environ.setdefault("JAXOCC_CACHE", str(folder / "cache"))
         if options.case == "grid":
             config = write_grid(folder, options.kernel, options.draws)
         out = options.out or folder / "out"
-        command = [
-            sys.executable,
-            "-c",
-            "from jaxocc.cli.main import app; app()",
-            "fit",
-            str(config),
-            "--out",
-            str(out),
-        ]
-        began = time.perf_counter()
-        _, status, usage = os.wait4(subprocess.Popen(command).pid, 0)
-        seconds = time.perf_counter() - began
-        if options.case == "grid" and status == 0:
+        result = time_fit(config, out, folder / "cache")
+        if options.case == "grid" and result.status == 0:
             summary = pd.read_csv(out / "summary.csv", index_col="parameter")
             print(summary.filter(regex="error_rate|bandwidth|to 0, from 0", axis=0).to_string())
-    peak = usage.ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
-    print(
-        f"{options.case}: exit {os.waitstatus_to_exitcode(status)}, {seconds:,.0f} s "
-        f"({usage.ru_utime + usage.ru_stime:,.0f} s of CPU), peak memory {peak:.2f} GiB"
-    )
+    print(f"{options.case}: {result}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """A million PG(1, tilt) draws, against the `polyagamma` package in the same run.
 
-taskset -c 0 python benchmarks/polya_gamma.py
+taskset -c 0 python -m benchmarks.polya_gamma
 """
 
 import statistics

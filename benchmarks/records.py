@@ -1,12 +1,10 @@
 """`Surveys.from_records` on a simulated national scheme, against pandas merely reading the same file.
 
-python benchmarks/records.py --records 11000000
+python -m benchmarks.records --records 11000000
 """
 
 import argparse
 import multiprocessing
-import resource
-import sys
 import tempfile
 import time
 import warnings
@@ -17,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.measure import peak_gb
 from jaxocc.data.surveys import Surveys
 from jaxocc.errors import JaxoccWarning
 
@@ -56,8 +55,7 @@ def measure(read: Callable[[Path], object], path: Path) -> tuple[float, float, f
     cpu, elapsed = time.process_time(), time.perf_counter()
     result = read(path)
     cpu, elapsed = time.process_time() - cpu, time.perf_counter() - elapsed
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    return cpu, elapsed, peak, repr(result).partition(" (")[0] if isinstance(result, Surveys) else ""
+    return cpu, elapsed, peak_gb(), repr(result).partition(" (")[0] if isinstance(result, Surveys) else ""
 
 
 def main() -> None:
