@@ -71,7 +71,7 @@ def draw_independent(key: Array, name: str, omega: Array, kappa: Array, side: Si
 def draw_fine(key: Array, omega: Array, kappa: Array, state: State, data: Data) -> Array:
     """An NNGP's innovations, by solving a randomly perturbed system with conjugate gradients."""
     basis, sites, size = state.bases[SPATIAL], data.shape[1], data.sizes[FINE]
-    sd = jnp.exp(state.scales[SPATIAL][0]) * basis.fine_sd
+    sd = jnp.exp(state.scales[SPATIAL][0]) * jnp.asarray(basis.fine_sd)
     rest = density.occupancy_logit(state.effects | {FINE: jnp.zeros(size, jnp.float32)}, state.bases, data)
     weight, shift = (sum_by(each.astype(float), data.unit_site, sites) for each in (omega, kappa - omega * rest))
 

@@ -52,7 +52,7 @@ def move_effects(key: Array, state: State, data: Data) -> State:
     root = jnp.linalg.cholesky(curvature.dense + prior_precision(state, data))
     prior_sd = {name: single(jnp.exp(scale[0])) for name, scale in state.scales.items() if name not in places}
     if FINE in start:
-        prior_sd[FINE] = single(jnp.exp(state.scales[SPATIAL][0])) * state.bases[SPATIAL].fine_sd
+        prior_sd[FINE] = single(jnp.exp(state.scales[SPATIAL][0])) * jnp.asarray(state.bases[SPATIAL].fine_sd)
     spread = {name: lax.rsqrt(curvature.own[name] + sd**-2) for name, sd in prior_sd.items()}
 
     def apart_from_sites(effects: Effects) -> Array:

@@ -32,7 +32,7 @@ def draw_terms(key: Array, scales: dict[str, Array], bases: dict[str, Basis], da
                 jnp.linalg.cholesky(bases[name].precision), white.astype(float), lower=True, trans=1
             )
         elif name == FINE:
-            white = white * bases[SPATIAL].fine_sd
+            white = white * jnp.asarray(bases[SPATIAL].fine_sd)
         effects[name] = jnp.exp(scales[SPATIAL if name == FINE else name][0]) * white
     return parameters.stored_types(effects)
 

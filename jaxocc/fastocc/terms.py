@@ -92,7 +92,7 @@ def whole_grid(terms: Terms, chosen: Selection, times: np.ndarray, season_level:
     """
     frame, seasons = chosen.units.frame, len(chosen.seasons)
     source: dict[str, Any] = {}  # for each variable, the unit to read at each season and site
-    filled = []
+    filled: list[str] = []
     for name in frame.columns:
         if name != "season" and (first := _shared_by(frame[name], chosen.unit_site)) is not None:
             source[name] = np.broadcast_to(first, (seasons, len(first)))

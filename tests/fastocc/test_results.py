@@ -9,7 +9,7 @@ import jaxocc
 from jaxocc import InputError
 from tests.fastocc import scheme
 
-pytestmark = [pytest.mark.filterwarnings("ignore:NOT converged"), pytest.mark.usefixtures("quick_compiles")]
+pytestmark = [pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning"), pytest.mark.usefixtures("quick_compiles")]
 TABLE = scheme.visits().assign(day=np.arange(400) % 60 + 150, side=lambda table: np.where(table["x"] < 550, "=W", "E"))
 
 
