@@ -20,6 +20,10 @@ lint: .venv/.developer
 
 bench: .venv/.developer
 	$(BIN)/python -m benchmarks.multiocc
+	$(BIN)/python -m benchmarks.polya_gamma
+	$(BIN)/python -m benchmarks.records --records 11000000
+	$(BIN)/python -m benchmarks.fastocc
+	$(BIN)/python -m benchmarks.multistate niwot
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

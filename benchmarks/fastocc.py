@@ -7,7 +7,6 @@ It exits with 1 if a fit misses the truth, or was to run to convergence and did 
 
 import argparse
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -19,6 +18,7 @@ from typing import Any
 import numpy as np
 
 import jaxocc
+from benchmarks.measure import peak_gb
 
 WORKLOAD = Path(__file__).resolve().parents[2] / "shared" / "workloads" / "national_records.py"
 
@@ -70,7 +70,7 @@ def main() -> int:
             summary["ess_bulk"].fillna(0).idxmin(),
         )
         ess, (errors, coverage) = summary.loc[slowest, "ess_bulk"], recovery(fit, truth)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+        peak = peak_gb()
         print(f"{args.spatial}, scale {args.scale:g}{', rare' if args.rare else ''}, seed {seed}\n{fit}")
         print("  seconds:", *(f"{name} {value:.1f}," for name, value in seconds.items()), f"processor {processor:.1f}")
         print(f"  {1000 * seconds['sampling'] / sweeps:.1f} ms a draw; peak memory {peak:.2f} GB")

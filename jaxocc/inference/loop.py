@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from jaxocc.errors import SamplingError
 from jaxocc.inference.progress import Progress
@@ -90,6 +91,7 @@ class Loop:
             first = run.chains[0]
             self.chunk = run_chunk.lower(sampler, first, self.data, np.zeros(SLOTS, np.int32), np.int32(0)).compile()
             self.snapshot = take_snapshot.lower(sampler, first.state, self.data).compile()
+        self.libraries = ThreadpoolController()  # only now has JAX loaded LAPACK
         self.has_snapshots = bool(jax.tree.leaves(self.snapshot.out_info))
         run.seconds["compile"] += time.perf_counter() - began
 
@@ -107,7 +109,9 @@ class Loop:
                 return jax.block_until_ready(chain), jax.tree.map(lambda leaf: np.asarray(leaf)[: len(sweeps)], out)
 
         began = time.perf_counter()
-        with ThreadPoolExecutor(min(cores(), len(self.run.chains))) as pool:
+        workers = min(cores(), len(self.run.chains))
+        # LAPACK's own threads would fight the chains for the cores.
+        with self.libraries.limit(limits=cores() // workers, user_api="blas"), ThreadPoolExecutor(workers) as pool:
             results = list(pool.map(one, self.run.chains))
         took = time.perf_counter() - began
         for number, (chain, _) in enumerate(results):
