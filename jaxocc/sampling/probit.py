@@ -26,7 +26,7 @@ def _tail_polynomial() -> list[float]:
 
 
 def scaled_tail(x: Array) -> Array:
-    """Phi(-|x|) exp(x^2 / 2), which never underflows. A polynomial in 1 / (1 + |x| / 4), good to float32's precision."""
+    """Phi(-|x|) exp(x^2 / 2), which never underflows. A polynomial in 4 / (4 + |x|), to float32's precision."""
     t = 4 / (4 + jnp.abs(x))
     return t * functools.reduce(lambda total, term: total * t + term, _tail_polynomial(), jnp.zeros_like(t))
 
