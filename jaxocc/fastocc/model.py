@@ -11,7 +11,6 @@ from pydantic import Field, PositiveFloat
 from jaxocc.data.formula import Formula
 from jaxocc.data.selection import Selection, select
 from jaxocc.data.surveys import Surveys
-from jaxocc.data.tables import LeftOut
 from jaxocc.errors import InputError, checked, counted, listing
 from jaxocc.fastocc import results, space
 from jaxocc.fastocc.arrays import DETECTION_SEASON, FINE, SEASON, SITE, SPATIAL, Data
@@ -82,16 +81,15 @@ class FastOcc(Model):
         formulas = Formula(occupancy, "occupancy"), Formula(detection, "detection")
         chosen = select(surveys, [self._species], *(formula.variables for formula in formulas))
         self._sites, self._seasons, self._visits = chosen.sites, chosen.seasons, chosen.visits
-        self._left_out = list(chosen.left_out)
-        if unused := len(surveys._sites) - len(chosen.sites):
-            reason = "no usable site-season; list them in site_seasons to have them in the index and the maps"
-            self._left_out.append(LeftOut(unused, "site", reason))
+        self._left_out = chosen.left_out
 
         self._xy = xy = space.locate(surveys, chosen.sites, needed=spatial != "none")
         self._space = None
         if spatial != "none" and xy is not None:
             gridded = spatial in ("asor", "sor", "closest")
-            for note in space.check_degrees(surveys, xy, grid_step if gridded else None):
+            for note in space.check_degrees(surveys, xy, grid_step if gridded else None) + space.check_outliers(
+                chosen.sites, xy
+            ):
                 self._note(note)
             self._space = space.build_space(xy, spatial, kernel, grid_step, neighbors, weights)
         several = len(chosen.seasons) > 1
@@ -132,6 +130,16 @@ class FastOcc(Model):
         priors, times = self._priors, self._times()
         visited, visit_unit = np.unique(chosen.visit_unit, return_inverse=True)
         self._terms = Terms.of(formulas[0], chosen.units, visited), Terms.of(formulas[1], chosen.visits, slice(None))
+        for terms, switch, codes in (
+            (self._terms[0], SITE, chosen.unit_site),
+            (self._terms[1], DETECTION_SEASON, chosen.unit_season[chosen.visit_unit]),
+        ):
+            for name, group in terms.codes.items():
+                if switches[switch] and np.array_equal(pd.factorize(group)[0], pd.factorize(codes)[0]):
+                    raise InputError(
+                        f"(1 | {name}) in the {terms.role} formula repeats the model's own {switch}_effect, and the "
+                        f"two would split one variance. Remove it, or set {switch}_effect to false."
+                    )
         over_seasons = exact_field(kernel, np.round((times - times[0]) / (np.ptp(times) or 1), 10)[:, None])
         season_level = over_seasons.nearest[:, 0]
         unit_season, seen = season_level[chosen.unit_season[visited]], chosen.results[:, 0] == 1
@@ -162,7 +170,13 @@ class FastOcc(Model):
             self._note(
                 f"The index and the maps cover every site in every season, but {listing(filled)} is known for only "
                 f"{len(chosen.unit_site):,} of {len(times) * len(chosen.sites):,} site-seasons. Elsewhere it takes the "
-                "site's value in the nearest season. To give the true values, list them in site_seasons."
+                "site's value in the nearest season."
+                + ("" if self._source._from_records else " A site_seasons table of every site and season avoids that.")
+            )
+        elif len(times) > 1 and len(chosen.unit_site) == len(chosen.sites) and len(chosen.units.frame.columns):
+            self._note(
+                "Each site has only one season, so the index assumes that its covariates are the same in the others, "
+                "unless they are alike for all sites in a season."
             )
         indices: list[Any] = [each.astype(np.int32) for each in (chosen.unit_site[visited], unit_season, visit_unit)]
         shape, kept = (len(times), len(chosen.sites)), tuple((name, size) for name, size in sizes.items() if size)
@@ -173,6 +187,13 @@ class FastOcc(Model):
         if found < 10:
             how_often = f"detected in only {counted(found, 'site-season')}" if found else "never detected"
             self._note(f"{self._species} was {how_often}, so a fit would mostly reflect the priors.")
+        effort = np.bincount(np.asarray(self._data.unit_season), minlength=len(self._seasons))
+        for end in dict.fromkeys((0, len(effort) - 1)):
+            if effort[end] < 0.05 * np.median(effort):
+                self._note(
+                    f"Season {self._seasons[end]} has only {counted(int(effort[end]), 'visited site')}, so its index "
+                    "is mostly extrapolation, as is any change from or to it. Remove its rows if they are strays."
+                )
         if len(self._data.visit_unit) == len(self._data.unit_site):
             self._note(
                 "No site was visited twice in a season. Only the covariates and the priors then tell occupancy from "

@@ -50,6 +50,16 @@ def _regional_means(params: Values, region: Array, counts: Array, data: Data) ->
     return sum_by(psi.T.astype(float), region, len(counts)) / counts[:, None]
 
 
+def _regions(model: Any, by: str) -> pd.Series:
+    surveys, visits = model._source, model._source._tables["visits"]
+    if not surveys._from_records or by not in visits:
+        return site_values(surveys, by, model._sites, "A site must lie in one region. Correct it.")
+    # A grid cell can straddle a border, and goes to the region with most of its visits
+    pairs = pd.DataFrame({"site": surveys._sites[surveys._site_of["visits"]], "region": visits.frame[by].to_numpy()})
+    tally = pairs.groupby(["site", "region"]).size().sort_values(ascending=False, kind="stable").index.to_frame(False)
+    return tally.drop_duplicates("site").set_index("site")["region"].reindex(model._sites)
+
+
 def _index_draws(fit: Any, by: str | None) -> tuple[pd.DataFrame, np.ndarray]:
     """A row for each region, and the index as (draw, region, season)."""
     model = fit.model
@@ -59,7 +69,7 @@ def _index_draws(fit: Any, by: str | None) -> tuple[pd.DataFrame, np.ndarray]:
         raise InputError(
             f"`by` cannot be {by!r}, which is a column of the result. Name a column that groups the sites."
         )
-    values = site_values(model._source, by, model._sites, "A site must lie in one region. Correct it.")
+    values = _regions(model, by)
     if len(lacking := model._sites[values.isna().to_numpy()]):
         raise InputError(f"{by!r} is missing for the sites {listing(lacking)}. Give every site a region.")
     (region,), labels = encode([values])

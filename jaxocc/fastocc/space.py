@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxocc.data.selection import coordinates
 from jaxocc.data.surveys import Surveys
-from jaxocc.errors import InputError, counted
+from jaxocc.errors import InputError, counted, listing
 from jaxocc.fastocc.arrays import Field
 from jaxocc.spatial import knots
 from jaxocc.spatial.kernels import Kernel
@@ -55,7 +55,7 @@ def locate(surveys: Surveys, sites: pd.Index, needed: bool) -> np.ndarray | None
 def check_degrees(surveys: Surveys, xy: np.ndarray, step: float | None) -> list[str]:
     """Refuse coordinates that are surely degrees. Returns a note if they may be."""
     extent = np.ptp(xy, axis=0).max()
-    if surveys._from_records or np.abs(xy).max() > 180 or np.abs(xy).max(axis=0).min() > 90:
+    if surveys._from_records or xy.max() > 360 or xy.min() < -180 or np.abs(xy).max(axis=0).min() > 90:
         return []
     ranges = f"x runs from {xy[:, 0].min():g} to {xy[:, 0].max():g} and y from {xy[:, 1].min():g} to {xy[:, 1].max():g}"
     for frame in (table.frame for table in surveys._tables.values()):
@@ -71,6 +71,14 @@ def check_degrees(surveys: Surveys, xy: np.ndarray, step: float | None) -> list[
     if far_from_zero and (xy % 1).any():
         return [f"The coordinates look like degrees: {ranges}. If they are, the map is distorted. {_PROJECT}"]
     return []
+
+
+def check_outliers(sites: pd.Index, xy: np.ndarray) -> list[str]:
+    """A note on sites so remote that they stretch the grid and the prior on the length."""
+    distance = np.hypot(*(xy - np.median(xy, axis=0)).T)
+    if not (usual := np.quantile(distance, 0.9)) or not (far := distance > 10 * usual).any():
+        return []
+    return [f"Far from all the other sites, which widens the length's prior: {listing(sites[far])}. Check x and y."]
 
 
 def build_space(

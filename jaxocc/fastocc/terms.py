@@ -94,10 +94,11 @@ def whole_grid(terms: Terms, chosen: Selection, times: np.ndarray, season_level:
     source: dict[str, Any] = {}  # for each variable, the unit to read at each season and site
     filled: list[str] = []
     for name in frame.columns:
-        if name != "season" and (first := _shared_by(frame[name], chosen.unit_site)) is not None:
-            source[name] = np.broadcast_to(first, (seasons, len(first)))
-        elif (first := _shared_by(frame[name], chosen.unit_season)) is not None:
+        # Seasons first: where each site has only one season, a year is also fixed for a site
+        if (first := _shared_by(frame[name], chosen.unit_season)) is not None:
             source[name] = np.broadcast_to(first[:, None], (seasons, len(chosen.sites)))
+        elif (first := _shared_by(frame[name], chosen.unit_site)) is not None:
+            source[name] = np.broadcast_to(first, (seasons, len(first)))
         else:
             source[name] = source[filled[0]] if filled else _nearest_units(chosen, times)
             filled.append(name)

@@ -110,6 +110,11 @@ def step_for(sites: np.ndarray, most: int) -> float:
     extent, across = np.ptp(sites, axis=0).max(), 2
     while across < 100 and len(occupied_cells(sites, extent / (across + 1) * 1.001)) <= most:
         across += 1
+    # An outlier, or two distant study areas, leave most cells empty
+    while 100 <= across < 10**5 and 2 * len(occupied_cells(sites, extent / across * 1.001)) < most:
+        if len(occupied_cells(sites, extent / (finer := round(1.2 * across)) * 1.001)) > most:
+            break
+        across = finer
     return float(extent / across * 1.001)
 
 

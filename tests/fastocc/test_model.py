@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import jaxocc
 from jaxocc import InputError, JaxoccWarning
-from jaxocc.fastocc import density, parameters, sweep
+from jaxocc.fastocc import density, parameters, results, sweep
 from jaxocc.inference.runtime import precision
 from tests.fastocc import scheme
 from tests.monte_carlo import z_limit
@@ -150,3 +150,42 @@ def test_records_get_the_papers_covariates():
     assert not model._notes and day.std(ddof=1) == pytest.approx(1)
     params = dict.fromkeys(model._required, 1) | {"occupancy_coef": [30, 0, 0], "detection_coef": [30, 0, 0, 0, 0]}
     assert (model.simulate(params, seed=1)._results("Aa aa") == 1).all()
+
+
+def test_a_yearly_covariate_follows_the_year_when_each_site_has_one_season():
+    once = TABLE[TABLE["year"] == TABLE.groupby("site")["year"].transform("first")]
+    with pytest.warns(JaxoccWarning, match="only one season"):
+        model = jaxocc.FastOcc(jaxocc.Surveys(once), "moth", "scale(year)", spatial="none")
+    trend = jax.tree.leaves(model._data.grid)[1]
+    assert trend.shape == (once["year"].nunique(), 1) and (np.diff(trend[:, 0]) > 0).all()
+
+
+@pytest.mark.parametrize("formula", [{"occupancy": "(1 | site)"}, {"detection": "(1 | year)"}])
+def test_a_random_intercept_that_the_model_already_has_is_refused(formula):
+    with pytest.raises(InputError, match="repeats the model's own"):
+        jaxocc.FastOcc(jaxocc.Surveys(TABLE), "moth", spatial="none", **formula)
+
+
+def test_a_remote_site_is_named_and_does_not_collapse_the_grid():
+    with pytest.warns(JaxoccWarning, match="Far from all the other sites.*: 0"):
+        model = jaxocc.FastOcc(jaxocc.Surveys(MANY.assign(x=MANY["x"].mask(MANY["site"] == 0, -1e4))), "moth")
+    assert len(model._space.field.points) >= 50
+
+
+def test_a_stray_early_season_gets_a_warning():
+    with pytest.warns(JaxoccWarning, match="Season 1890 has only 1 visited site"):
+        jaxocc.FastOcc(jaxocc.Surveys(MANY.assign(year=MANY["year"].mask(MANY.index == 0, 1890))), "moth")
+
+
+@pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")
+def test_a_cell_on_a_border_goes_to_the_region_with_most_of_its_visits():
+    rows = [(55.0, 1, "north"), (55.0, 2, "south"), (55.0, 3, "south"), (56.0, 1, "north"), (56.0, 2, "north")]
+    records = pd.DataFrame(
+        {"decimalLatitude": lat, "decimalLongitude": 13.0, "eventDate": f"2020-06-0{day}", "county": county}
+        | {"scientificName": name}
+        for lat, day, county in rows
+        for name in ["Aa aa", "Bb bb"][: 1 + day % 2]
+    )
+    surveys = jaxocc.Surveys.from_records(records, covariates=["county"])
+    model = jaxocc.FastOcc(surveys, "Bb bb", "1", "1", spatial="none")
+    assert results._regions(model, "county").to_numpy()[np.argsort(model._xy[:, 1])].tolist() == ["south", "north"]
