@@ -125,12 +125,18 @@ class Census:
             raise InputError(
                 f"{read.name} holds a single survey, {which}. Transitions need at least two surveys of the same points."
             )
+        if self._quadrats is not None and (surveys == 1).any():
+            self._notes.append(
+                f"Surveyed only once, and so without transitions: quadrat {listing(self._quadrats[surveys == 1])}. "
+                "Check the spelling of the quadrats' labels."
+            )
         steps = np.diff(times) / self._step
         if (odd := np.flatnonzero((np.abs(steps - steps.round()) > 0.02) | (steps < 0.5))).size:
             raise InputError(
                 f"{read.where(np.argmax(self._time_of == odd[0] + 1))}: times {self._times[odd[0]]} and "
                 f"{self._times[odd[0] + 1]} are not a whole number of steps of {self._step:g} apart. "
-                "Give all of a survey's readings one time, and set `step` to the time that one transition takes."
+                "Give all of a survey's readings one time, and set `step` to the time that one transition takes. If "
+                "quadrats follow different schedules, count `time` from each one's first survey."
             )
         if steps.sum() > MOST_STEPS:
             raise InputError(
@@ -138,7 +144,9 @@ class Census:
                 f"steps of {self._step:g}. Correct a mistyped time, or set `step` to the time between surveys."
             )
         self._gaps = steps.round().astype(int)
-        if (common := int(np.gcd.reduce(self._gaps))) > 1:
+        step_of = pd.Series(np.r_[0, self._gaps.cumsum()][self._time_of])
+        since_first = step_of - step_of.groupby(self._point_quadrat[self._point_of]).transform("min")
+        if (common := int(np.gcd.reduce(since_first.unique()))) > 1:
             self._notes.append(
                 f"All surveys are a multiple of {common * self._step:g} apart, but transitions are for a step of "
                 f"{self._step:g}, which the data show only indirectly. Consider step={common * self._step:g}."

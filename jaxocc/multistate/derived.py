@@ -60,7 +60,10 @@ def mode(draws: np.ndarray) -> float:
     if upper == lower:
         return float(lower)
     counts, edges = np.histogram(draws, 512, (max(low, 11 * lower - 10 * upper), min(high, 11 * upper - 10 * lower)))
-    width = min(draws.std(), (upper - lower) / 1.34) * draws.size ** (-1 / 7)
+    # The width follows the densest quarter of the draws, so that a plateau beside a peak cannot smooth it away
+    ordered, quarter = np.sort(draws, axis=None), max(1, draws.size // 4)
+    spread = (ordered[quarter:] - ordered[:-quarter]).min() / 0.64
+    width = max(min(draws.std(), spread) * draws.size ** (-1 / 7), edges[1] - edges[0])
     peak = gaussian_filter1d(counts.astype(float), width / (edges[1] - edges[0]), mode="reflect").argmax()
     return float(edges[peak : peak + 2].mean())
 

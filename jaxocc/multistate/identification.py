@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from jaxocc.multistate.model import Multistate
 
 NARROW = 0.3  # in spacings; such a kernel gives a neighbour under 0.4% of a point's own weight
+HEAVY = 0.1  # the share of a column of transitions that may come from its prior
+CAPPED = "only `max_bandwidth` limits it from above"
 SPAN = 4.0  # between the ends of a 95% interval
 
 
@@ -35,6 +37,15 @@ def _dirichlet_variance(concentration: Any) -> np.ndarray:
     return mean * (1 - mean) / (concentration.sum(axis=0) + 1)
 
 
+def _prior_share(model: "Multistate") -> np.ndarray:
+    """By quadrat and "from" state. The prior adds moves to every state, which with many states lowers persistence."""
+    data = model._data
+    leaving = np.asarray(data.quadrats.readings)[:, :, :-1, 0].reshape(len(model._members), -1)
+    moves = np.array([np.bincount(each[each >= 0], minlength=data.states) for each in leaving])
+    added = np.asarray(data.transition_prior).sum(axis=0)
+    return added / (added + (moves.sum(axis=0) if data.shared else moves)) + np.zeros(moves.shape)
+
+
 def flags(model: "Multistate", posterior: xr.Dataset) -> list[Flag]:
     data, vague = model._data, "its posterior is over half as wide as its prior"
     draws = {name: stacked(model, posterior, name) for name in model._variables}
@@ -44,14 +55,17 @@ def flags(model: "Multistate", posterior: xr.Dataset) -> list[Flag]:
     initial = draws["initial"].var(axis=0).sum(axis=1) > VAGUE * _dirichlet_variance(data.initial_prior).sum()
     rate = draws["error_rate"].var(axis=0) > VAGUE * _dirichlet_variance(data.error_prior)[0]
     found = [Flag("transition", columns, vague), Flag("initial", initial, vague)]
+    found.append(
+        Flag("transition", ~columns & (_prior_share(model) > HEAVY), "its prior counts for over a tenth of it")
+    )
     if "bandwidth" in draws:
         low, high = np.quantile(draws["bandwidth"], [0.05, 0.975], axis=0)
         wide = draws["bandwidth"].var(axis=0) > VAGUE * model._max_bandwidth**2 / 12
         capped = ~wide & (high > 0.9 * model._max_bandwidth)
-        narrow = low < NARROW * model._spacing
+        narrow = low < NARROW * model._reach
         found += [
             Flag("bandwidth", wide, vague, True),
-            Flag("bandwidth", capped, "only `max_bandwidth` limits it from above", True),
+            Flag("bandwidth", capped, CAPPED, True),
             Flag("bandwidth", narrow & ~wide & ~capped, "it may be too narrow to reach a neighbouring point", True),
             Flag("error_rate", narrow.all(axis=1) & ~rate, "a very narrow kernel would hide any error rate", True),
         ]
@@ -80,9 +94,10 @@ def _set_aside(model: "Multistate", posterior: xr.Dataset) -> dict[str, np.ndarr
 
 
 def monitored(model: "Multistate", posterior: xr.Dataset) -> Masks:
-    """All but the error's unidentified parameters, and a misread rate that sits at 0, where it has no R-hat."""
+    """All but the error's unidentified parameters, and a misread rate that hardly moves, and so has no R-hat."""
     masks = dict(model._reported()) | {name: ~mask for name, mask in _set_aside(model, posterior).items()}
-    masks["misread_rate"] = np.quantile(posterior["misread_rate"], 0.05, axis=(0, 1)) > 0
+    low, high = np.quantile(posterior["misread_rate"], [0.05, 0.95], axis=(0, 1))
+    masks["misread_rate"] = (low > 0) & (high > low)
     return masks
 
 
@@ -119,7 +134,13 @@ def cautions(fit: Any) -> list[str]:
         what = "bandwidth" if flagged("bandwidth").any() else "kernel's correlation"
         messages.append(
             f"The {what} is not identified{within(mask)}: the readings show too few resampling errors, or too little "
-            "pattern in them, so it mostly reflects its prior. The transitions allow for that uncertainty."
+            "pattern in them, so it mostly reflects its prior. The transitions allow for that uncertainty, within the "
+            "prior's range."
+        )
+    if (mask := np.any([flag.where.any(axis=1) for flag in found if flag.reason == CAPPED], axis=0)).any():
+        messages.append(
+            f"The bandwidth presses against `max_bandwidth`{within(mask)}. If a miss could land further off, raise it "
+            "and fit again: the error rate and the transitions depend on it."
         )
     if (mask := flagged("error_rate")).any():
         messages.append(
@@ -127,7 +148,7 @@ def cautions(fit: Any) -> list[str]:
             "trace. `misread_rate`, the share of readings that show a wrong state, is better determined."
         )
     if (mask := flagged("transition")).any():
-        states = model._source._states[found[0].where.any(axis=0)]
+        states = model._source._states[np.any([flag.where for flag in found if flag.variable == "transition"], (0, 1))]
         messages.append(
             f"The data say little about transitions from {listing(states, 5)}{within(mask)}. Those columns lean on the "
             "prior, and the equilibrium, turnover time and damping ratio may too. Pool rare states with `min_count`"

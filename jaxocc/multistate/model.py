@@ -103,6 +103,9 @@ class Multistate(Model):
                 'or use kernel="none".'
             )
         self._spacing = float(np.median(np.concatenate(nearest))) if nearest else 1.0
+        self._reach = np.array([_spacing_by_axis(xy) for xy in places])
+        if self._kernel == "isotropic":
+            self._reach[:] = self._reach.min(axis=1, keepdims=True)
         side = float(max(np.ptp(xy, axis=0).max() for xy in places)) + self._spacing
         self._max_bandwidth = max_bandwidth or side
         if self._kernel != "none" and self._max_bandwidth < self._spacing / 2:
@@ -205,6 +208,8 @@ class Multistate(Model):
         whose = "; shared by all quadrats" if self._data.shared else "; one matrix a quadrat" * (len(self._members) > 1)
         priors = {name: str(prior) for name, prior in self._priors.items()}
         priors |= {"bandwidth": f"Uniform(0, {self._max_bandwidth:g})", "bandwidth_corr": "Uniform(-1, 1)"}
+        if self._priors["transition"].params[0].ndim == 2:
+            priors["transition"] += ', with a row for each "from" state'
         return [
             ("States", listing(census._states, 30)),
             ("Data", census._extent()),
@@ -262,3 +267,11 @@ class Multistate(Model):
         labelled = {name: pd.Categorical.from_codes(codes, census._states, True) for name, codes in drawn.items()}
         table = Table(census._table.frame[census._used].assign(**labelled), "the simulated points")
         return Census._restore({"points": table}, {"min_count": None, "step": census._step})
+
+
+def _spacing_by_axis(xy: np.ndarray) -> np.ndarray:
+    """The usual distance to the nearest point that lies mainly along x, and along y. On transects the two differ."""
+    distance, near = KDTree(xy).query(xy, k=np.arange(1, min(len(xy), 64) + 1))
+    offset = np.abs(xy[near] - xy[:, None])
+    along = (offset >= offset[..., ::-1]) & (offset > 0)
+    return np.median(np.where(along, distance[..., None], distance[:, -1:, None]).min(axis=1), axis=0)

@@ -213,6 +213,7 @@ def test_point_estimates():
     rng = np.random.default_rng(0)
     assert derived.mode(rng.gamma(5, size=40000)) == pytest.approx(4, abs=0.25)
     assert derived.mode(rng.beta(1, 20, size=40000)) < 0.005
+    assert derived.mode(np.r_[rng.normal(8, 1.3, 1200), rng.uniform(8, 100, 800)]) == pytest.approx(8, abs=0.7)
     # The point that sees each side of a triangle at 120 degrees
     fermat = derived.spatial_median(np.array([[-1.0, 0], [1, 0], [0, 5]]))
     np.testing.assert_allclose(fermat, [0, 1 / np.sqrt(3)], atol=1e-5)

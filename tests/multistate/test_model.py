@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 import jaxocc
 from jaxocc import Census, InputError, JaxoccWarning, Multistate
 from jaxocc.cli.main import app
-from jaxocc.multistate import results
+from jaxocc.multistate import identification, results
 from models.multistate.single_site import smoother
 from tests.monte_carlo import z_limit
 from tests.multistate import cases
@@ -167,3 +167,31 @@ def test_bad_options(points, options, message):
 def test_bad_parameters(points, params, message):
     with pytest.raises(InputError, match=message):
         Multistate(Census(points)).simulate(params)
+
+
+def test_a_prior_that_weighs_on_many_states_is_measured():
+    point, time = np.divmod(np.arange(100 * 6), 6)
+    table = pd.DataFrame({"point": point, "x": point % 10, "y": point // 10, "time": time, "state": point % 20})
+    np.testing.assert_allclose(identification._prior_share(Multistate(Census(table))), [[20 / (20 + 25)] * 20])
+
+
+def test_transects_have_a_spacing_for_each_axis():
+    point, time = np.divmod(np.arange(60 * 2), 2)
+    table = pd.DataFrame({"point": point, "x": point % 20, "y": 50 * (point // 20), "time": time, "state": point % 2})
+    assert Multistate(Census(table))._reach.tolist() == [[1, 50]]
+
+
+def test_a_misread_rate_that_never_moves_is_not_waited_for(fit):
+    frozen = fit.posterior.assign(misread_rate=0 * fit.posterior["misread_rate"] + 0.01)
+    assert fit.model._monitored(fit.posterior)["misread_rate"] and not fit.model._monitored(frozen)["misread_rate"]
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [([2000, 2002, 2001, 2003], "multiple of 2 apart"), ([2000, 2001, 2000], "only once.*: quadrat B")],
+)
+def test_each_quadrats_own_schedule_is_checked(times, message):
+    surveys = pd.DataFrame({"quadrat": list("AABB")[: len(times)], "time": times})
+    table = surveys.merge(pd.DataFrame({"point": [1, 2], "x": [0, 1], "y": 0, "state": ["a", "b"]}), how="cross")
+    with pytest.warns(JaxoccWarning, match=message):
+        Census(table)
