@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks.measure import on_one_core, peak_gb, time_fit
 
 CONFIG = Path(__file__).parents[1] / "configs" / "swiss_tits.toml"
-WARMUP, DRAWS = 500, 1500  # the peer's; jaxocc takes its own default warm-up
+WARMUP = 500  # the peer's; jaxocc takes its own default warm-up
 
 
 class Speed(NamedTuple):
@@ -37,20 +37,22 @@ def smallest_ess(draws: Any) -> float:
     from arviz_stats.base import array_stats
 
     cov, corr = (np.asarray(draws[name]) for name in ("species_cov", "species_corr"))
-    parts = [np.asarray(draws[name]).reshape(DRAWS, -1) for name in ("occupancy_coef", "detection_coef", "season_corr")]
+    parts = [
+        np.asarray(draws[name]).reshape(len(cov), -1) for name in ("occupancy_coef", "detection_coef", "season_corr")
+    ]
     parts += [np.diagonal(cov, axis1=1, axis2=2), corr[:, np.tri(cov.shape[1], k=-1, dtype=bool)]]
     return float(array_stats.ess(np.hstack(parts).T[:, None].astype(float), method="bulk").min())
 
 
-def ours(seed: int, accelerate: bool) -> Speed:
+def ours(seed: int, draws: int, accelerate: bool) -> Speed:
     from jaxocc.cli.config import read_config
 
     warnings.simplefilter("ignore")
-    fit = read_config(CONFIG)[0].fit(seed, chains=1, draws=DRAWS, thin=1 if accelerate else 10, accelerate=accelerate)
+    fit = read_config(CONFIG)[0].fit(seed, chains=1, draws=draws, thin=1 if accelerate else 10, accelerate=accelerate)
     return Speed(smallest_ess(fit.posterior.isel(chain=0)), fit.seconds["sampling"], peak_gb())
 
 
-def peer(seed: int) -> Speed:
+def peer(seed: int, count: int) -> Speed:
     """NUTS with NumPyro's defaults, in float32. Compilation and warm-up are not timed."""
     import jax
     from numpyro.infer import NUTS
@@ -73,7 +75,7 @@ def peer(seed: int) -> Speed:
     state = jax.block_until_ready(run(state))[0]
     run, pieces = run.lower(state).compile(), []  # type: ignore[assignment]
     began = time.perf_counter()
-    for _ in range(DRAWS // WARMUP):
+    for _ in range(count // WARMUP):
         state, piece = jax.block_until_ready(run(state))
         pieces.append(piece)
     seconds = time.perf_counter() - began
@@ -84,14 +86,15 @@ def peer(seed: int) -> Speed:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="*", default=[1, 2, 3])
+    parser.add_argument("--draws", type=int, default=1500, choices=range(WARMUP, 10 * WARMUP + 1, WARMUP))
     parser.add_argument("--plain", action="store_true", help="time the paper's sweep too")
     options, ratios = parser.parse_args(), []
     for seed in options.seeds:
-        fast, nuts = on_one_core(ours, seed, True), on_one_core(peer, seed)
+        fast, nuts = on_one_core(ours, seed, options.draws, True), on_one_core(peer, seed, options.draws)
         ratios.append(fast.ess / fast.seconds / (nuts.ess / nuts.seconds))
         print(f"seed {seed}: {ratios[-1]:.1f}x\n  jaxocc  {fast}\n  NUTS    {nuts}", flush=True)
         if options.plain:
-            print(f"  plain   {on_one_core(ours, seed, False)}", flush=True)
+            print(f"  plain   {on_one_core(ours, seed, options.draws, False)}", flush=True)
     if ratios:
         print(f"jaxocc over NUTS: median {statistics.median(ratios):.1f}x ({min(ratios):.1f} to {max(ratios):.1f})")
 
