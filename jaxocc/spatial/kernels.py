@@ -20,7 +20,7 @@ class Basis(NamedTuple):
     precision: Float[Array, "anchor anchor"]
     half_log_det: Float[Array, ""]  # of the covariance
     weights: Array | None = None
-    index: Array | None = None  # which anchors the weights belong to, if that depends on the length
+    index: Array | None = None  # type: ignore[assignment]  # which anchors the weights belong to, if that depends on the length
     fine_sd: Array | None = None  # the sd of what an NNGP adds at each point after the anchors
 
 

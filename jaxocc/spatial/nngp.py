@@ -103,7 +103,7 @@ class NeighbourField:
     def split(self, basis: Basis, values: Array) -> tuple[Array, Array | None]:
         """Anchor values and innovations; those of the padding are zero."""
         nodes = jnp.zeros(len(self.nodes), values.dtype).at[self.point_node].set(values)
-        means = (basis.weights * take(nodes, jnp.maximum(self.neighbours[self.anchors :], 0))).sum(axis=1)
+        means = (basis.weights * take(nodes, jnp.maximum(self.neighbours[self.anchors :], 0))).sum(axis=1)  # type: ignore[operator]
         return nodes[: self.anchors], nodes[self.anchors :] - means if self.sizes[1] else None
 
     @property

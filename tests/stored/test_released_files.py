@@ -1,0 +1,32 @@
+"""Fits of simulated data that released versions wrote. They are never regenerated: each must keep opening, whole."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jaxocc
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")
+FILES = [
+    pytest.param(Path(__file__).parent / "format-1" / f"{kind}.nc", id=kind)
+    for kind in ("multiocc", "fastocc", "multistate")
+]
+
+
+@pytest.mark.parametrize("path", FILES)
+def test_it_opens_with_its_draws_data_and_results(path):
+    fit = jaxocc.load(path)
+    xr.testing.assert_equal(fit.posterior, xr.load_dataset(path, group="posterior"))
+    table = fit.true_states() if path.stem == "multistate" else fit.occupancy()
+    then = pd.read_csv(path.with_suffix(".csv"))
+    pd.testing.assert_frame_equal(table[then.columns].head(len(then)), then, check_dtype=False, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", FILES)
+def test_it_can_be_extended(path):
+    fit = jaxocc.load(path)
+    longer = fit.extend(draws=4).posterior
+    xr.testing.assert_equal(longer.isel(draw=slice(-4)), fit.posterior)
