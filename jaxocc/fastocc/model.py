@@ -96,7 +96,7 @@ class FastOcc(Model):
         switches = {SEASON: season_effect and several, DETECTION_SEASON: detection_season_effect and several}
         self._data = self._arrays(chosen, formulas, switches | {SITE: site_effect}, season_kernel)
         self._priors.require_all_used()
-        self._check_results()
+        self._check_results(chosen)
         self._arguments = {
             "species": self._species,
             "occupancy": occupancy,
@@ -182,12 +182,12 @@ class FastOcc(Model):
         shape, kept = (len(times), len(chosen.sites)), tuple((name, size) for name, size in sizes.items() if size)
         return Data(shape, kept, occupancy, detection, indices[0], indices[1], indices[2], fields, scale_priors, grid)
 
-    def _check_results(self) -> None:
+    def _check_results(self, chosen: Selection) -> None:
         found = int(self._data.occupancy.found.sum())
         if found < 10:
             how_often = f"detected in only {counted(found, 'site-season')}" if found else "never detected"
             self._note(f"{self._species} was {how_often}, so a fit would mostly reflect the priors.")
-        effort = np.bincount(np.asarray(self._data.unit_season), minlength=len(self._seasons))
+        effort = np.bincount(chosen.unit_season[np.unique(chosen.visit_unit)], minlength=len(self._seasons))
         for end in dict.fromkeys((0, len(effort) - 1)):
             if effort[end] < 0.05 * np.median(effort):
                 self._note(
