@@ -10,7 +10,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
+from jaxocc.data import limits
 from jaxocc.data.labels import as_text, tidy
+from jaxocc.data.term_count import most_terms
 from jaxocc.errors import InputError, listing, suggest
 
 _ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
@@ -74,6 +76,10 @@ class Vetting:
             tokens = [(token.kind.value if token.kind else "", token.token) for token in tokenize(fixed)]
         except FormulaicError:
             raise Refused("a bracket is not closed.") from None
+        if most_terms(tokens) + len(self.groups) > limits.MOST_TERMS:
+            raise Refused(
+                f"it multiplies out to over the limit of {limits.MOST_TERMS} terms. Cross fewer with * and ^."
+            )
         parts = []
         for place, (kind, token) in enumerate(tokens):
             before, after = tokens[:place], tokens[place + 1 :]

@@ -12,9 +12,10 @@ from jaxocc.errors import InputError, warn
 
 # "-" and "None" are not here: either may mean zero, or absent.
 _MISSING_TEXT = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "\\N"})
-_MISSING_NUMBER = _MISSING_TEXT | {"na", "Na", "N/a", "n.a.", "N.A.", "NAN", "null", "Null", "#NV", ".", "?"}
+MISSING_NUMBER = _MISSING_TEXT | {"na", "Na", "N/a", "n.a.", "N.A.", "NAN", "null", "Null", "#NV", ".", "?"}
 _TOTALS = ("total", "totals", "grand total", "sum")
 _TRUTH = {"true": 1.0, "false": 0.0}
+YES_NO = {"yes": 1.0, "no": 0.0}
 _SPACERS = " '"
 _OTHER = {".": ",", ",": "."}
 
@@ -26,7 +27,7 @@ def _number(mark: str) -> str:
     return rf"[-+]?(?:(?:{digits})(?:[eE][-+]?[0-9]++)?|[iI]nf(?:inity)?)"
 
 
-_ANY_MISSING = "|".join(map(re.escape, sorted(_MISSING_NUMBER)))
+_ANY_MISSING = "|".join(map(re.escape, sorted(MISSING_NUMBER)))
 _NUMBER = {mark: re.compile(_number(mark)) for mark in _OTHER}
 _NUMBERS = {  # the first branch is the usual case, and only there for speed
     mark: re.compile(rf"(?:[1-9][0-9]{{0,14}}+[{mark}][0-9]++\n|(?:{_number(mark)}|{_ANY_MISSING})\n)*+")
@@ -56,6 +57,13 @@ class Column:
             text = "\n".join(map(tidy, text.split("\n")))
         self._codes.append(codes.astype(np.min_scalar_type(len(codes))))
         self._texts.append(text)
+
+    def filled(self, default: str) -> "Column":
+        """A copy with `default` in each empty cell."""
+        column, default = Column(), tidy(default)
+        column._codes = list(self._codes)
+        column._texts = ["".join(f"{cell or default}\n" for cell in text[:-1].split("\n")) for text in self._texts]
+        return column
 
     def distinct(self) -> Iterator[str]:
         """Every text in the column, at least once."""
@@ -92,7 +100,7 @@ class Column:
                 return np.array(plain, float)
             except ValueError:
                 cells = zip(text.split("\n"), plain, strict=True)
-                return np.array(["nan" if cell in _MISSING_NUMBER else each for cell, each in cells], float)
+                return np.array(["nan" if cell in MISSING_NUMBER else each for cell, each in cells], float)
 
         values = self._expand(convert)
         whole = not self.has(mark) and (np.abs(values) < 1e15).all() and (values == np.round(values)).all()
@@ -168,11 +176,15 @@ class Interpreter:
             if mark == "," or column.has(",") or not column.numbers_would_merge():
                 return pd.Series(column.numbers(mark), self._lines, copy=False)
         cells = set(column.distinct())
-        filled = cells - _MISSING_NUMBER
+        filled = cells - MISSING_NUMBER
         if all(cell.casefold() in _TRUTH for cell in filled):
             truth = column.texts({cell: _TRUTH.get(cell.casefold(), np.nan) for cell in cells}).astype(float)
             return pd.Series(truth, self._lines).astype(bool if filled == cells else "boolean")
         meaning: dict[str, object] = {cell: np.nan if cell in _MISSING_TEXT else cell for cell in cells}
+        if (answers := {cell.casefold() for cell in filled}) <= YES_NO.keys():
+            meaning |= dict.fromkeys(cells - filled, np.nan)
+            if len(answers) < len(filled):  # Yes and yes are one answer
+                meaning |= {cell: cell.casefold() for cell in filled}
         mark = "," if self._shown == {","} or (self._separator == ";" and not self._shown) else "."
         numbers = [cell for cell in filled if _NUMBER[mark].fullmatch(cell)]
         if len(numbers) > len(filled) / 2:  # numbers with a slip among them, at which a later error should point

@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxocc.data.labels import as_text
 from jaxocc.data.tables import Table, show
-from jaxocc.errors import InputError, counted
+from jaxocc.errors import InputError, counted, warn
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 
@@ -22,6 +22,8 @@ EMPTY, VAGUE, _BAD = 0, -1, -2
 _ORDERS: dict[DateOrder, str] = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _YEARS = range(1600, 2200)
 _BLANKS = {"", "na", "n/a", "nan", "nat", "null", "none", "unknown", "no date", "?", "-", ".", "0000-00-00"}
+_SERIAL = re.compile(r"([1-9][0-9]{4})(?:[.,][0-9]+)?")  # a spreadsheet's day number, and any time of day
+_SERIAL_ZERO, _R_ZERO = date(1899, 12, 30).toordinal(), date(1970, 1, 1).toordinal()
 _NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: number for number, name in enumerate(_NAMES.split(), 1) for size in (3, 4, 9)}
 _TIME = (
@@ -80,16 +82,42 @@ def read_dates(table: Table, column: str, order: DateOrder | None = None) -> Dat
                 f"The date {example(days != swapped)} could be day first or month first, and no other date in "
                 f'{column!r} settles it. Say which with date_order="dmy" or date_order="mdy".'
             )
+    serial = np.array([_SERIAL.fullmatch(text) is not None for text in spellings]) & (days > 0)
+    if serial.any():
+        if days[serial].max() < _R_ZERO:
+            raise InputError(
+                f"{column!r} holds day numbers such as {example(serial)}, which could count from 1900, as Excel's do, "
+                "or from 1970, as R's do. Format the column as dates, and save it again."
+            )
+        first = date.fromordinal(days[codes[np.argmax(serial[codes])]])
+        notes.append(f"Day numbers are read as Excel's, counted from 1900: {example(serial)} is {first}.")
+    if _half_converted(spellings, days):
+        warn(
+            f"In {table.name}, every date in {column!r} that is written year first or as a number has a day of 12 or "
+            "less, and every other has a later day. A spreadsheet may have swapped the day and month of the first "
+            "kind. Check them against the original."
+        )
     if (bad := days == _BAD).any():
-        serial = re.fullmatch(r"\d{5}(\.\d+)?", spellings[codes[np.argmax(bad[codes])]])
-        cure = "It looks like a spreadsheet's day number: format the column as dates. " if serial else ""
         raise InputError(
             f"{column!r} holds {example(bad)}, which is not a date{f' with the {_ORDERS[order]}' if order else ''} "
-            f"({counted(int(bad[codes].sum()), 'such row')}). {cure}Write it like 2015-07-14, or leave the cell empty."
+            f"({counted(int(bad[codes].sum()), 'such row')}). Write it like 2015-07-14, or leave the cell empty."
         )
     if any(day > 0 and not re.search(r"\d{4}", text) for day, text in zip(days, spellings, strict=True)):
         notes.append("Two-digit years are read as the latest such year that is not in the future.")
     return Dates(days[codes], notes)
+
+
+def _half_converted(spellings: list[str], days: np.ndarray) -> bool:
+    """Whether a spreadsheet that expected the other order took 04/07 for a date, and left 24/07 as text."""
+    converted, left = set(), set()
+    for text, day in zip(spellings, days, strict=True):
+        if day > 0 and (_SERIAL.fullmatch(text) or re.match(r"\d{4}-", text)):
+            converted.add(date.fromordinal(day))
+        elif day > 0 and re.match(r"\d\d?[-/.]\d", text):
+            left.add(date.fromordinal(day))
+    return len(converted) > 2 and max(each.day for each in converted) <= 12 < min(
+        (each.day for each in left), default=0
+    )
 
 
 def join_dates(table: Table, year: str, month: str, day: str) -> Dates:
@@ -118,6 +146,8 @@ def _read(text: str, order: DateOrder) -> int:
     """A date or a range, in lower case and without times."""
     if text in _BLANKS:
         return EMPTY
+    if serial := _SERIAL.fullmatch(text):  # one far in the future is a code of some other kind
+        return day if (day := _SERIAL_ZERO + int(serial[1])) <= date.today().toordinal() + 366 else _BAD
     text = _FILLER.sub("", _ZONE.sub("", text)).strip(" ,/-")
     if (day := _single(text, order)) != _BAD:
         return day

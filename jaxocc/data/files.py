@@ -1,82 +1,93 @@
-"""The one reader behind every table that comes as a file."""
+"""Delimited text, and the steps from a header and its cells to a table, which other formats share."""
 
 import csv
 import io
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain, islice
-from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 import pandas as pd
 
 from jaxocc.data.blocks import split_block
 from jaxocc.data.cells import Column, Interpreter
-from jaxocc.data.decoding import apparent_encoding, code_page, open_text
+from jaxocc.data.decoding import apparent_encoding, code_page, open_text, read_line
 from jaxocc.data.labels import tidy
 from jaxocc.data.layout import SAMPLE_LINES, Layout, find_layout
+from jaxocc.data.sources import File
 from jaxocc.errors import InputError, counted, warn
 
 ROW_NAMES = "row_names"
 _BLOCK_SIZE = 4_000_000  # characters
 
 
-class _BadQuote(InputError):
-    """A quotation mark that does not enclose a cell."""
+class _BadRow(InputError):
+    """A row with the wrong number of cells, or with a quotation mark that does not enclose a cell."""
 
 
-def read_file(
-    path: Path, labels: Collection[str], only: Collection[str] | None = None, places: Collection[str] = ()
-) -> pd.DataFrame:
-    """Read a table, indexed by the line each row starts on.
+@dataclass(frozen=True)
+class Wanted:
+    """How to read a file's columns, which are named in lower case."""
 
-    Columns named in `labels` stay text, and `places` are those of them that name a place. If any column is named in
-    `only`, the others are skipped. All three are in lower case.
-    """
-    encoding = apparent_encoding(path)
+    labels: Collection[str] = ()  # these stay text
+    places: Collection[str] = ()  # the labels that name a place
+    only: Collection[str] | None = None  # if the file has any of these, the others are skipped
+
+    def among(self, names: Sequence[str]) -> list[int]:
+        """The positions of the columns to read."""
+        kept = [place for place, name in enumerate(names) if tidy(name).casefold() in (self.only or ())]
+        return kept or list(range(len(names)))
+
+
+def read_text(file: File, wanted: Wanted) -> pd.DataFrame:
+    """Read a table, indexed by the line each row starts on."""
+    encoding = apparent_encoding(file)
     try:
-        layout, lines, columns = _read(path, encoding, only)
+        layout, lines, columns = _read(file, encoding, wanted)
     except UnicodeError:
-        encoding = code_page(path, encoding)
+        encoding = code_page(file, encoding)
         try:
-            layout, lines, columns = _read(path, encoding, only)
+            layout, lines, columns = _read(file, encoding, wanted)
         except UnicodeError:
-            raise InputError(f"{path.name} is in neither UTF-8 nor {encoding} throughout. Save it as UTF-8.") from None
-    measured = [column for name, column in columns.items() if name.casefold() not in labels]
-    read = Interpreter(path.name, lines, layout.separator, measured)
+            raise InputError(f"{file.name} is in neither UTF-8 nor {encoding} throughout. Save it as UTF-8.") from None
+    return interpret(file.name, layout, lines, columns, wanted)
+
+
+def interpret(file: str, layout: Layout, lines: pd.Index, columns: dict[str, Column], wanted: Wanted) -> pd.DataFrame:
+    """Give each column its type."""
+    measured = [column for name, column in columns.items() if name.casefold() not in wanted.labels]
+    read = Interpreter(file, lines, layout.separator, measured)
     data = {
-        name: read.labels(name, column, place=name.casefold() in places)
-        if name.casefold() in labels
+        name: read.labels(name, column, place=name.casefold() in wanted.places)
+        if name.casefold() in wanted.labels
         else read.values(name, column)
         for name, column in columns.items()
     }
     if layout.titles:
-        warn(f"{path.name}: skipped {counted(layout.titles, 'line')} above the header, row {layout.header_line}.")
+        warn(f"{file}: skipped {counted(layout.titles, 'line')} above the header, row {layout.header_line}.")
     return pd.DataFrame(data, index=lines, copy=False)
 
 
-def _read(path: Path, encoding: str, only: Collection[str] | None) -> tuple[Layout, pd.Index, dict[str, Column]]:
-    with open_text(path, encoding) as text:
-        layout = find_layout(list(islice(text, SAMPLE_LINES)))
+def first_lines(file: File, text: TextIO) -> list[str]:
+    return list(islice(iter(lambda: read_line(file, text), ""), SAMPLE_LINES))
+
+
+def _read(file: File, encoding: str, wanted: Wanted) -> tuple[Layout, pd.Index, dict[str, Column]]:
+    with open_text(file, encoding) as text:
+        layout = find_layout(first_lines(file, text))
     if layout is None:
-        raise InputError(f"{path.name} is empty. Check that it is the right file, or save it again.")
-    names = layout.names
-    if only is None or not any(name.casefold() in only for name in names):
-        only = {name.casefold() for name in names}
-    wanted = [place for place, name in enumerate(names) if not name or name.casefold() in only]
-    _require_header(path.name, layout, wanted)
-    try:
-        lines, columns = _gather(path, encoding, layout, wanted, quotes=True)
-    except _BadQuote as error:
-        if layout.separator != "\t" or layout.quoted:
-            raise
-        try:  # tab-separated exports, such as GBIF's, treat a quotation mark as any other character
-            lines, columns = _gather(path, encoding, layout, wanted, quotes=False)
-        except InputError:
-            raise error from None
-    if not len(lines):
-        raise InputError(f"{path.name} has no rows below its header. Check that it is the right file.")
-    return layout, lines, _named(path.name, layout, lines, columns)
+        raise InputError(f"{file.name} is empty. Check that it is the right file, or save it again.")
+    lines, columns = gather(file, encoding, layout, wanted_places(file.name, layout, wanted))
+    return layout, lines, named_columns(file.name, layout, lines, columns)
+
+
+def wanted_places(file: str, layout: Layout, wanted: Wanted) -> list[int]:
+    """The columns to read, with those that have no name, which must prove to be empty."""
+    places = sorted({*wanted.among(layout.names), *(place for place, name in enumerate(layout.names) if not name)})
+    _require_header(file, layout, places)
+    return places
 
 
 def _require_header(file: str, layout: Layout, wanted: list[int]) -> None:
@@ -93,22 +104,39 @@ def _require_header(file: str, layout: Layout, wanted: list[int]) -> None:
             )
 
 
-def _gather(
-    path: Path, encoding: str, layout: Layout, wanted: list[int], *, quotes: bool
+def gather(
+    file: File, encoding: str, layout: Layout, wanted: list[int], *, quotes: bool = True
 ) -> tuple[pd.Index, dict[int, Column]]:
     """Each row's line, and the cells of the wanted columns."""
+    try:
+        lines, columns = _gather(file, encoding, layout, wanted, quotes=quotes)
+    except _BadRow as error:
+        if layout.separator != "\t" or layout.quoted or not quotes:
+            raise
+        try:  # tab-separated exports, such as GBIF's and eBird's, treat a quotation mark as any other character
+            lines, columns = _gather(file, encoding, layout, wanted, quotes=False)
+        except InputError:
+            raise error from None
+    if not len(lines):
+        raise InputError(f"{file.name} has no rows below its header. Check that it is the right file.")
+    return lines, columns
+
+
+def _gather(
+    file: File, encoding: str, layout: Layout, wanted: list[int], *, quotes: bool
+) -> tuple[pd.Index, dict[int, Column]]:
     columns = {place: Column() for place in wanted}
     lines, line = [np.empty(0, np.int64)], layout.header_end + 1
-    with open_text(path, encoding) as text:
+    with open_text(file, encoding) as text:
         for _ in range(layout.header_end):
             text.readline()
-        while chunk := text.read(_BLOCK_SIZE) + text.readline():
+        while chunk := text.read(_BLOCK_SIZE) + read_line(file, text):
             if block := split_block(chunk, layout.separator, len(layout.names), quotes=quotes):
                 lines.append(np.arange(line, line := line + len(block.starts)))
                 for place, column in columns.items():
                     column.add_coded(*block.column(place))
                 continue
-            rows, line = _rows(path.name, chunk, text, line, layout, quotes=quotes)
+            rows, line = _rows(file.name, chunk, text, line, layout, quotes=quotes)
             if rows:
                 lines.append(np.array(list(rows)))
                 for place, column in columns.items():
@@ -150,7 +178,7 @@ def _rows(
             if (line := following) >= end:
                 break
     except csv.Error:
-        raise _BadQuote(
+        raise _BadRow(
             f'{file}, row {line}: a quotation mark (") is not closed at the end of its cell. Remove it, or save the '
             "file again from a spreadsheet."
         ) from None
@@ -170,13 +198,13 @@ def _ragged(file: str, line: int, cells: int, layout: Layout) -> InputError:
         if cells > named
         else "Complete the row, or remove it if it is a note."
     )
-    return InputError(
+    return _BadRow(
         f"{file}, row {line} has {counted(cells, 'cell')}, "
         f"but the header (row {layout.header_line}) has {named}. {cure}"
     )
 
 
-def _named(file: str, layout: Layout, lines: pd.Index, columns: dict[int, Column]) -> dict[str, Column]:
+def named_columns(file: str, layout: Layout, lines: pd.Index, columns: dict[int, Column]) -> dict[str, Column]:
     """The columns by name. One without a name must be empty, or the row names that R and pandas put first."""
     named = {}
     first_named = next(place for place, name in enumerate(layout.names) if name)

@@ -1,5 +1,7 @@
 """Formulas and the design matrices they make, through formulaic."""
 
+import math
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -7,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxocc.data import limits
 from jaxocc.data.allowlist import Refused, Vetting
 from jaxocc.data.covariates import as_factor, is_factor, levels_of, warn_of_no_data_code
 from jaxocc.data.tables import Table
 from jaxocc.errors import InputError, counted, listing, suggest
 
 INTERCEPT = "Intercept"
-_MOST_CELLS = 500_000_000  # 4 GB
 
 
 class Formula:
@@ -29,6 +31,11 @@ class Formula:
 
         if not isinstance(text, str):
             raise InputError(f"The {role} formula cannot be {text!r}. Write it as text, such as 'forest + elev'.")
+        if len(text) > limits.MOST_FORMULA_CHARACTERS:
+            raise InputError(
+                f"The {role} formula has {len(text):,} characters, over the limit of "
+                f"{limits.MOST_FORMULA_CHARACTERS:,}. Use fewer terms or shorter names."
+            )
         self.text, self.role = text.strip().removeprefix("~").strip() or "1", role
         self._vetting = vetting = Vetting()
         try:
@@ -59,11 +66,17 @@ class Formula:
 
     def design(self, table: Table) -> "Design":
         """Learn the scaling, bases and levels from `table`, whose rows have no missing value."""
-        self._require_inputs(table)
+        table = self._with_inputs(table)
         factors = {}
         for alias, name in self._inputs.items():
             if alias.startswith("factor") or (alias.startswith("column") and is_factor(table, name)):
                 factors[alias] = self._levels(table, alias, name)
+        width = sum(math.prod(_width(str(part), factors) for part in term.factors) for term in self._parsed)
+        if limits.too_many_columns(width, len(table.frame)):
+            raise self._error(
+                f"it makes about {width:,} columns of {counted(len(table.frame), 'row')}, over the limit. "
+                "Use fewer interactions, levels or knots."
+            )
         frame = self._frame(table, factors)
         for name, alias in {name: alias for alias, name in self._inputs.items() if alias not in factors}.items():
             warn_of_no_data_code(table, name, frame[alias].to_numpy())
@@ -73,17 +86,19 @@ class Formula:
         design._require_finite(design.matrix, table)
         return design
 
-    def _require_inputs(self, table: Table) -> None:
+    def _with_inputs(self, table: Table) -> Table:
+        table = table.answering_to(self._inputs.values())
         for name in self._inputs.values():
             if name not in table:
                 raise self._error(f"{table.name} has no column {name!r}. {suggest(name, table.frame.columns)}")
         table.require_filled(*self._inputs.values())
+        return table
 
     def _levels(self, table: Table, alias: str, name: str) -> list[str]:
         levels = levels_of(table, name)
         if len(levels) < 2:
             raise self._error(f"{name!r} has only one level, {listing(map(repr, levels))}. Remove it from the formula.")
-        if len(levels) * len(table.frame) > _MOST_CELLS:
+        if limits.too_many_columns(len(levels), len(table.frame)):
             raise self._error(f"{name!r} has {len(levels):,} levels, too many for a coefficient each. Group them.")
         for owner, level in self._vetting.named_levels:
             if owner == alias and level not in levels:
@@ -121,6 +136,17 @@ class Formula:
             raise self._error(self._vetting.reveal(str(error).partition("\n")[0])) from None
 
 
+def _width(code: str, factors: dict[str, list[str]]) -> int:
+    """About how many columns one part of a term makes. `code` is what `Vetting` wrote."""
+    if (factor := re.match(r"(?:C\()?((?:column|factor)_[0-9]+_)", code)) and factor[1] in factors:
+        return len(factors[factor[1]]) - 1
+    if not code.startswith(("poly(", "bs(", "cr(", "cc(")):
+        return 1
+    sizes = [int(size) for size in re.findall(r"(?:df|degree)=([0-9]+)", code)]
+    sizes += [knots.count(",") + 4 for knots in re.findall(r"knots=\[(.*?)\]", code)]
+    return max(sizes, default=3 if code.startswith("bs(") else 1)
+
+
 @dataclass(frozen=True)
 class Design:
     """A formula's columns on the data it was fitted to, and the means to make the same columns for new rows."""
@@ -139,7 +165,7 @@ class Design:
 
     def apply(self, table: Table) -> np.ndarray:
         """The same columns for new rows, with the fitted data's scaling, bases and levels."""
-        self.formula._require_inputs(table)
+        table = self.formula._with_inputs(table)
         frame = self.formula._frame(table, self._factors)
         matrix = np.asarray(self.formula._evaluate(self._spec, frame, table), float)
         self._require_finite(matrix, table)

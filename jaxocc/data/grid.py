@@ -27,6 +27,12 @@ class Grid:
             raise InputError('The records\' x and y are on an unnamed map. Name it, such as crs="EPSG:27700".')
         return _pyproj().Transformer.from_crs(self.crs, _DEGREES, always_xy=True).transform(x, y)
 
+    def moved(self, x: np.ndarray, y: np.ndarray, crs: str) -> tuple[np.ndarray, np.ndarray]:
+        """Points on the map `crs`, as they lie on this one."""
+        if crs == self.crs:
+            return x, y
+        return _pyproj().Transformer.from_crs(crs, self.crs, always_xy=True).transform(x, y)
+
     def cells(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's cell, and the centres of the cells in use, ordered by x and then y."""
         column, row = (np.floor(axis / self.cell_size).astype(np.int64) for axis in (x, y))
@@ -45,12 +51,37 @@ class Grid:
             )
 
 
+@dataclass(frozen=True)
+class Located:
+    """Records' places in metres. With `maps`, each is on the map `crses[maps[row]]`, and not on the grid's."""
+
+    grid: Grid
+    x: np.ndarray
+    y: np.ndarray
+    maps: np.ndarray | None = None
+    crses: tuple[str, ...] = ()
+
+    def cells(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `Grid.cells`. Cells are drawn on their own map, since on another two squares could fall in one."""
+        if self.maps is None:
+            return self.grid.cells(self.x[rows], self.y[rows])
+        cell, centres = np.empty(len(rows), np.int64), np.empty((0, 2))
+        for number in np.unique(maps := self.maps[rows]):
+            own = maps == number
+            codes, middles = self.grid.cells(self.x[rows[own]], self.y[rows[own]])
+            cell[own] = codes + len(centres)
+            moved = self.grid.moved(middles[:, 0], middles[:, 1], self.crses[number])
+            centres = np.vstack([centres, np.column_stack(moved)])
+        order = np.lexsort(centres.T[::-1])
+        return np.argsort(order)[cell], centres[order]
+
+
 def _pyproj() -> Any:
     try:
         import pyproj
     except ImportError:
         raise InputError(
-            'Latitude, longitude and `crs` need pyproj. Install jaxocc with its extras: pip install ".[all]"'
+            'Degrees, grid references and `crs` need pyproj. Install jaxocc with its extras: pip install ".[all]"'
         ) from None
     return pyproj
 

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,13 @@ def tidy(text: str) -> str:
     if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFC", text.translate(_LOOKALIKES))
     return " ".join(text.split())
+
+
+def alike(name: str, names: Iterable[str]) -> list[str]:
+    """`name` if it is among `names`, or else those that differ from it only in case and spaces."""
+    names, folded = list(names), tidy(name).casefold()
+    exact = [each for each in (name, tidy(name)) if each in names]
+    return exact[:1] or [each for each in names if tidy(each).casefold() == folded]
 
 
 def as_text(value: Any) -> str:

@@ -45,6 +45,15 @@ def find_layout(lines: list[str]) -> Layout | None:
     return best if len(best.names) > 1 else layouts[_SEPARATORS.index(",")]
 
 
+def sheet_layout(cells: list[list[str]]) -> Layout | None:
+    """The same for the first rows of a sheet, which are split already."""
+    rows = [_Row(line, line, [tidy(cell) for cell in row]) for line, row in enumerate(cells, 1)]
+    if not (rows := [row for row in rows if row.filled]):
+        return None
+    header = rows[titles := _titles(rows)]
+    return Layout(",", header.cells, header.first, header.last, titles, quoted=False)
+
+
 def _plain_names(layout: Layout) -> tuple[int, int]:
     """How well a separator splits the header: the wrong one leaves the right one inside the names."""
     plain = [name for name in layout.names if _is_name(name) and not set(name) & set(_SEPARATORS)]
@@ -80,11 +89,15 @@ def _is_title(row: _Row, below: list[_Row]) -> bool:
     return len(fuller) > 1 and all(map(_is_name, names)) and len(set(names)) == len(names)
 
 
+def _titles(rows: list[_Row]) -> int:
+    return next(place for place, row in enumerate(rows) if not _is_title(row, rows[place + 1 :]))
+
+
 def _layout(lines: list[str], separator: str) -> Layout | None:
     rows = _rows(lines, separator)
     if not rows:
         return None
-    titles = next(place for place, row in enumerate(rows) if not _is_title(row, rows[place + 1 :]))
+    titles = _titles(rows)
     header, *data = rows[titles:]
     names = header.cells
     width = Counter(len(row.cells) for row in data).most_common(1)[0][0] if data else len(names)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxocc.data.grid import Grid
+from jaxocc.data.labels import alike
 from jaxocc.data.tables import Table
 from jaxocc.errors import InputError, counted, nearest
 
@@ -23,15 +24,19 @@ class Lists:
     recorded_months_only: bool
     account: list[str]  # what was read, and how
 
-    def results(self, species: str, visits: Table) -> np.ndarray:
-        """1 where the species was listed, 0 where only others were, and -1 outside its months if those count."""
-        if species not in self.counts.index:
+    def spelling(self, species: str, visits: Table) -> str:
+        """The recorded name that differs from `species` at most in case and spaces."""
+        if not (found := alike(species, self.counts.index)):
             close = nearest(species, self.counts.index, 0)
             raise InputError(
                 f"{visits.name} has no usable record of the species {species!r}. Did you mean {close!r}? "
                 "Print the surveys to see the names that were read and the records left out."
             )
-        place = self.counts.index.get_loc(species)
+        return found[0]
+
+    def results(self, species: str, visits: Table) -> np.ndarray:
+        """1 where the species was listed, 0 where only others were, and -1 outside its months if those count."""
+        place = self.counts.index.get_loc(self.spelling(species, visits))
         start = int(self.counts.iloc[:place].sum())
         found = self.visits[start : start + self.counts.iloc[place]]
         results = np.zeros(len(visits.frame), np.int8)

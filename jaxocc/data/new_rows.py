@@ -26,14 +26,17 @@ def read_rows(source: Source, roles: Sequence[str], fitted: Iterable[Table]) -> 
     labels = [name for role in _LABELS if role in roles for name in (role, *aliases[role])]
     table = read_table(source, "prediction", roles=(*roles, "year", *sum(_DEGREES, ())), labels=labels)
     for role, names in aliases.items():
-        if role not in table and (found := [name for name in names if name in table]):
+        if role not in table and (found := [column for name in names if (column := table.find(name))]):
             table = Table(table.frame.assign(**{role: table.frame[found[0]]}), table.name)
     return table
 
 
 def require(table: Table, column: str, why: str) -> None:
-    if column not in table:
+    """If the table has the column in another case, it gains a copy under this name."""
+    if (found := table.find(column)) is None:
         raise InputError(f"{table.name} has no column {column!r}, {why}. It has: {listing(table.frame.columns, 20)}.")
+    if found != column:
+        table.frame[column] = table.frame[found]
     table.require_filled(column)
 
 
@@ -80,7 +83,7 @@ class Places(NamedTuple):
     xy: np.ndarray | None
 
 
-def _given_xy(table: Table, grid: Grid | None) -> np.ndarray | None:
+def _given_xy(table: Table, grid: Grid | None, fitted: np.ndarray) -> np.ndarray | None:
     degrees = [next((name for name in names if name in table), "") for names in _DEGREES]
     if "x" in table or "y" in table:
         table.require("x", "y")
@@ -92,7 +95,16 @@ def _given_xy(table: Table, grid: Grid | None) -> np.ndarray | None:
             raise InputError(f"{table.where(bad[0])}: that is no place on Earth. Correct {listing(degrees)}.")
     else:
         return None
-    return xy if grid is None else (np.floor(xy / grid.cell_size) + 0.5) * grid.cell_size
+    if grid is None:
+        return xy
+    centres = (np.floor(xy / grid.cell_size) + 0.5) * grid.cell_size
+    # Where records came on two national grids, the cells of one are not centred on cells of the other
+    if len(others := fitted[np.abs(fitted / grid.cell_size % 1 - 0.5).max(axis=1) > 1e-6]):
+        rows = np.flatnonzero(~np.isnan(xy).any(axis=1))
+        distance, near = KDTree(others).query(xy[rows], p=np.inf)
+        inside = distance <= grid.cell_size / 2
+        centres[rows[inside]] = others[near[inside]]
+    return centres
 
 
 def locate(table: Table, sites: pd.Index, fitted: np.ndarray | None, grid: Grid | None, needed: bool) -> Places:
@@ -103,7 +115,7 @@ def locate(table: Table, sites: pd.Index, fitted: np.ndarray | None, grid: Grid 
             require(table, "site", "which the spatial effect needs")
             known_codes(table, "site", sites, "The fit has no coordinates, so it cannot reach a new site.")
         return Places(site, None)
-    xy, close = _given_xy(table, grid), 1e-6 * np.ptp(fitted, axis=0).max()
+    xy, close = _given_xy(table, grid, fitted), 1e-6 * np.ptp(fitted, axis=0).max()
     xy = np.full((len(site), 2), np.nan) if xy is None else xy
     if (moved := np.flatnonzero((site >= 0) & (np.abs(xy - fitted[site]).max(axis=1) > 1000 * close))).size:
         row = moved[0]
@@ -136,6 +148,7 @@ def locate(table: Table, sites: pd.Index, fitted: np.ndarray | None, grid: Grid 
 
 def columns_for(design: Design, table: Table, fitted: Table) -> np.ndarray:
     """`design.apply`, with a warning for numbers far beyond those fitted, as numbers in another unit would be."""
+    table = table.answering_to(design.inputs)
     matrix = design.apply(table)
     for name in (name for name, numeric in design.inputs.items() if numeric and name not in ("x", "y")):
         seen, values = fitted.numbers(name), table.numbers(name)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from jaxocc.data.labels import tidy
 from jaxocc.data.tables import Source, Table, read_table
 from jaxocc.errors import InputError, listing, suggest
 
@@ -13,7 +14,7 @@ ROLES: dict[str, tuple[str, ...]] = {
     "common_name": ("vernacularName", "common name"),
     "rank": ("taxonRank", "taxon rank"),
     "status": ("occurrenceStatus", "occurrence status"),
-    "count": ("individualCount", "individual count", "count"),
+    "count": ("individualCount", "individual count", "count", "observation count"),
     "date": ("eventDate", "event date", "date", "observation date", "start date"),
     "end_date": ("end date",),
     "year": ("year",),
@@ -23,9 +24,17 @@ ROLES: dict[str, tuple[str, ...]] = {
     "longitude": ("decimalLongitude", "decimal longitude", "longitude", "lon", "long", "lng"),
     "x": ("x", "easting"),
     "y": ("y", "northing"),
-    "uncertainty": ("coordinateUncertaintyInMeters", "coordinate uncertainty in meters"),
+    "grid_reference": ("grid reference", "grid ref", "os grid reference", "os grid ref", "osgr", "grid square"),
+    "uncertainty": ("coordinateUncertaintyInMeters", "coordinate uncertainty in meters", "coordinate uncertainty (m)"),
+    # eBird's. The others count only beside the first.
+    "checklist": ("sampling event identifier",),
+    "group": ("group identifier",),
+    "complete": ("all species reported",),
+    "approved": ("approved",),
+    "category": ("category",),
 }
-_TEXT = ("species", "scientific_name", "common_name", "rank", "status", "count", "date", "end_date")
+_TEXT: tuple[str, ...] = ("species", "scientific_name", "common_name", "rank", "status", "count", "date", "end_date")
+_TEXT += ("grid_reference", "checklist", "group")
 _SPELLINGS = {
     role: list(dict.fromkeys(name.casefold().replace(" ", gap) for name in names for gap in (" ", "_", ".", "")))
     for role, names in ROLES.items()
@@ -62,7 +71,10 @@ def read_records(source: Source, columns: Mapping[str, str] | None, covariates: 
         source,
         "records",
         labels=[name for role in _TEXT for name in spellings[role]],
-        only={*(name for names in spellings.values() for name in names), *(name.casefold() for name in covariates)},
+        only={
+            *(name for names in spellings.values() for name in names),
+            *(tidy(name).casefold() for name in covariates),
+        },
     )
     present: dict[str, list[str]] = {}
     for name in table.frame.columns:
@@ -83,12 +95,10 @@ def read_records(source: Source, columns: Mapping[str, str] | None, covariates: 
             raise InputError(
                 f"`columns` maps {role!r} to {mapping[role]!r}, which {table.name} lacks. Check its header."
             )
+    table = table.answering_to(covariates)
     for name in covariates:
         if name not in table:
-            hint = (
-                f"Did you mean {present[name.casefold()][0]!r}?" if name.casefold() in present else "Check its header."
-            )
-            raise InputError(f"`covariates` names {name!r}, which {table.name} lacks. {hint}")
+            raise InputError(f"`covariates` names {name!r}, which {table.name} lacks. Check its header.")
     return RecordTable(table, found, frozenset(mapping))
 
 

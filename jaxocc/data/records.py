@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxocc.data import screening
+from jaxocc.data import ebird, screening
 from jaxocc.data.dates import DateOrder, calendar
 from jaxocc.data.grid import Grid, checked_crs, largest_nearby
 from jaxocc.data.labels import encode
@@ -47,15 +47,18 @@ def make_visits(
     table = records.table
     ledger = Ledger(table, np.ones(len(table.frame), bool))
     ledger.account.append(f"Read {counted(len(table.frame), 'record')} from {table.name}")
-    x, y, grid = screening.read_places(records, ledger, cell_size, projection)
+    most = cell_size if max_uncertainty is None else max_uncertainty
+    ebird.drop_unusable(records, ledger)
+    places = screening.read_places(records, ledger, cell_size, projection, most)
     screening.drop_absences(records, ledger)
     taxa = screening.read_species(records, ledger)
-    screening.drop_imprecise(records, ledger, cell_size if max_uncertainty is None else max_uncertainty)
+    screening.drop_imprecise(records, ledger, most)
     days = screening.read_days(records, ledger, date_order, listed_months)
+    ebird.drop_shared(records, ledger, taxa.codes)
 
     rows = np.flatnonzero(ledger.keep)
-    cell, centres = grid.cells(x[rows], y[rows])
-    del x, y
+    grid, (cell, centres) = places.grid, places.cells(rows)
+    del places
     span = int(days.max()) + 1
     keys, first, visit = np.unique(cell * span + days[rows], return_index=True, return_inverse=True)
     site, day = np.divmod(keys, span)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxocc.data import dates, grid, taxa
+from jaxocc.data.grid_references import MAP_NAMES, MAPS, NONE, read_squares
 from jaxocc.data.labels import as_text
 from jaxocc.data.record_columns import RecordTable
 from jaxocc.data.tables import LeftOut, Table, show
@@ -40,19 +41,19 @@ class Ledger:
             )
 
 
-def read_places(
-    records: RecordTable, ledger: Ledger, cell_size: float, crs: str | None
-) -> tuple[np.ndarray, np.ndarray, grid.Grid]:
-    """Each row's x and y in metres, and the grid that they lie on."""
+def read_places(records: RecordTable, ledger: Ledger, cell_size: float, crs: str | None, most: float) -> grid.Located:
+    """Each row's x and y in metres, and the grid that they lie on. `most` is the widest grid reference to keep."""
     table = records.table
-    roles = records.choose("the place", ("longitude", "latitude"), ("x", "y"))
+    roles = records.choose("the place", ("longitude", "latitude"), ("x", "y"), ("grid_reference",))
+    if roles == ("grid_reference",):
+        return _read_references(records.columns["grid_reference"], ledger, cell_size, crs, most)
     names = records.columns[roles[0]], records.columns[roles[1]]
     x, y = (table.numbers(name) for name in names)
     ledger.drop(np.isnan(x) | np.isnan(y), "no coordinates")
     if roles == ("x", "y"):
         grid.require_metres(table, names, x, y)
         ledger.account.append(f"Places from {names[0]!r} and {names[1]!r}, in metres{f' on {crs}' if crs else ''}")
-        return x, y, grid.Grid(cell_size, crs)
+        return grid.Located(grid.Grid(cell_size, crs), x, y)
     grid.require_degrees(table, names[1], y, -90, 90)
     grid.require_degrees(table, names[0], x, -180, 360)
     ledger.drop((x == 0) & (y == 0), "latitude and longitude both 0, which stands for an unknown place")
@@ -61,7 +62,31 @@ def read_places(
     if (lost := np.flatnonzero(ledger.keep & ~(np.abs(x) + np.abs(y) < 1e8))).size:
         raise InputError(f"{table.where(lost[0])}: this place is off the map {cells.crs}. Correct it, or change `crs`.")
     ledger.account.append(f"Places from {names[1]!r} and {names[0]!r}, projected with {cells.crs}")
-    return x, y, cells
+    return grid.Located(cells, x, y)
+
+
+def _read_references(name: str, ledger: Ledger, cell_size: float, crs: str | None, most: float) -> grid.Located:
+    """A reference stands for its square's centre, so long as the square lies within one cell."""
+    maps, east, north, width = read_squares(ledger.table, name)
+    ledger.drop(maps == NONE, "no grid reference")
+    ledger.drop(width > cell_size, f"a grid reference coarser than `cell_size`, {show(cell_size)} m")
+    ledger.drop(width > most, f"a grid reference coarser than `max_uncertainty`, {show(most)} m")
+    astride = (east % cell_size + width > cell_size) | (north % cell_size + width > cell_size)
+    own_grid = np.array([crs in (None, each) for each in MAPS])[maps]
+    ledger.drop(astride & own_grid, f"a grid reference whose square lies in more than one cell of {show(cell_size)} m")
+    used = np.unique(maps[ledger.keep])
+    cells, x, y = grid.Grid(cell_size, crs or MAPS[used[0]]), east + width / 2, north + width / 2
+    kinds = " and ".join(MAP_NAMES[number] for number in used)
+    drawn = "their own grids, with centres given on" if crs is None and len(used) > 1 else "the map"
+    ledger.account.append(f"Places from {name!r}, as {kinds} grid references; cells are on {drawn} {cells.crs}")
+    if crs is None:
+        return grid.Located(cells, x, y, maps, MAPS)
+    for number in used:
+        own = ledger.keep & (maps == number)
+        x[own], y[own] = cells.moved(x[own], y[own], MAPS[number])
+    if (lost := np.flatnonzero(ledger.keep & ~(np.abs(x) + np.abs(y) < 1e8))).size:
+        raise InputError(f"{ledger.table.where(lost[0])}: this place is off the map {crs}. Leave `crs` out.")
+    return grid.Located(cells, x, y)
 
 
 def drop_imprecise(records: RecordTable, ledger: Ledger, most: float) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxocc.data.labels import encode
+from jaxocc.data.results import counts_note
 from jaxocc.data.surveys import Surveys
 from jaxocc.data.tables import LeftOut, Table, show
 from jaxocc.errors import InputError, counted, listing, suggest, warn
@@ -34,11 +35,17 @@ def select(surveys: Surveys, species: Sequence[str], occupancy: Sequence[str], d
     table, unit_of = surveys._tables["visits"], surveys._unit_of["visits"]
     if not len(species):
         raise InputError("No species is named. Name at least one column of results.")
-    if twice := [name for place, name in enumerate(species) if name in species[:place]]:
+    columns = [surveys._species_name(name) for name in species]
+    if twice := [name for place, name in enumerate(columns) if name in columns[:place]]:
         raise InputError(f"The species {twice[0]!r} is named twice. Name each once.")
-    if clash := [name for name in species if name in (*occupancy, *detection)]:
+    covariates = [*occupancy, *detection]
+    covariates += [_holders(surveys, name).get("visits", name) for name in covariates if name not in columns]
+    if clash := [name for name in columns if name in covariates]:
         raise InputError(f"{clash[0]!r} is both a species and a covariate. A result cannot explain itself: drop one.")
-    results = np.column_stack([surveys._results(name) for name in species])
+    results = np.column_stack([surveys._results(name) for name in columns])
+    for name in columns:
+        if surveys._lists is None and (note := counts_note(table, name)):
+            warn(note)
     units = pd.DataFrame({name: unit_values(surveys, name) for name in occupancy}, index=range(len(surveys._unit_site)))
     visits = pd.DataFrame({name: visit_values(surveys, name) for name in detection}, index=range(len(unit_of)))
 
@@ -107,8 +114,11 @@ def _drop(keep: np.ndarray, unwanted: np.ndarray) -> int:
     return count
 
 
-def _holders(surveys: Surveys, name: str) -> list[str]:
-    kinds = [kind for kind, table in surveys._tables.items() if name in table]
+def _holders(surveys: Surveys, name: str) -> dict[str, str]:
+    """The tables that hold a column, each with its name there. Case counts only if some table has the very name."""
+    kinds = {kind: name for kind, table in surveys._tables.items() if name in table} or {
+        kind: column for kind, table in surveys._tables.items() if (column := table.find(name))
+    }
     if not kinds:
         tables = surveys._tables.values()
         columns = dict.fromkeys(column for table in tables for column in table.frame.columns)
@@ -148,8 +158,8 @@ def _one_each(table: Table, values: pd.Series, group: np.ndarray, size: int, pro
         row, other = differs[0], first[group[differs[0]]]
         shown, earlier = show(values.iloc[row]), show(values.iloc[other])
         raise InputError(
-            f"{table.where(row)}: {values.name!r} is {shown}, but {earlier} in row "
-            f"{table.frame.index[other]}, at the same site ({table.frame['site'].iloc[row]}). {problem}"
+            f"{table.where(row)}: {values.name!r} is {shown}, but {earlier} in "
+            f"{table.row(other)}, at the same site ({table.frame['site'].iloc[row]}). {problem}"
         )
     return _take(values, first)
 
@@ -183,16 +193,17 @@ def _to_units(surveys: Surveys, kind: str, name: str) -> pd.Series:
 
 def unit_values(surveys: Surveys, name: str) -> pd.Series:
     """A column's value at each of the surveys' site-seasons, from whichever tables hold it."""
-    return _agreed(surveys, name, {kind: _to_units(surveys, kind, name) for kind in _holders(surveys, name)})
+    found = {kind: _to_units(surveys, kind, column) for kind, column in _holders(surveys, name).items()}
+    return _agreed(surveys, name, found)
 
 
 def visit_values(surveys: Surveys, name: str) -> pd.Series:
     """A column's value at each row of the visits, from whichever tables hold it."""
     found = {
-        kind: _column(surveys, kind, name)
+        kind: _column(surveys, kind, column)
         if kind == "visits"
-        else _take(_to_units(surveys, kind, name), surveys._unit_of["visits"])
-        for kind in _holders(surveys, name)
+        else _take(_to_units(surveys, kind, column), surveys._unit_of["visits"])
+        for kind, column in _holders(surveys, name).items()
     }
     return _agreed(surveys, name, found)
 
@@ -200,9 +211,9 @@ def visit_values(surveys: Surveys, name: str) -> pd.Series:
 def site_values(surveys: Surveys, name: str, sites: pd.Index, problem: str, *, numeric: bool = False) -> pd.Series:
     """A column that is fixed for a site, at `sites`. `problem` says why it must be, and what to do."""
     found = {}
-    for kind in _holders(surveys, name):
+    for kind, column in _holders(surveys, name).items():
         table = surveys._tables[kind]
-        values = pd.Series(table.numbers(name), name=name) if numeric else _column(surveys, kind, name).rename(name)
+        values = (pd.Series(table.numbers(column)) if numeric else _column(surveys, kind, column)).rename(name)
         found[kind] = _one_each(table, values, surveys._site_of[kind], len(surveys._sites), problem)
     return _take(_agreed(surveys, name, found), surveys._sites.get_indexer(sites))
 

@@ -1,29 +1,32 @@
 """Repeated visits to sites over seasons, in one table or three."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from jaxocc.data import long as long_form
 from jaxocc.data.dates import DateOrder
 from jaxocc.data.labels import encode
 from jaxocc.data.lists import TABLES, Lists
 from jaxocc.data.records import make_visits
-from jaxocc.data.tables import LeftOut, Source, Table, column_roles, read_table, require_mapped, show
+from jaxocc.data.results import holds_only_results, read_counts
+from jaxocc.data.spoccupancy import Axis, read_arrays
+from jaxocc.data.tables import LeftOut, Source, Table, column_roles, read_table, require_mapped
+from jaxocc.data.wide import stack_visits
 from jaxocc.errors import InputError, checked, counted, listing, nearest, suggest, warn
 from jaxocc.plots import display
 
 ROLES = ("site", "season", "survey", "x", "y")
-_RESULTS = {"0": 0, "0.0": 0, "false": 0, "no": 0, "1": 1, "1.0": 1, "true": 1, "yes": 1}
 
 
 class Surveys:
     """Detections and non-detections at sites, with covariates. Tables are DataFrames or paths, joined by key.
 
     Args:
-        visits: a row for each visit: `site`, `season` (or `year`), optionally `survey`, a 0/1/missing column for
-            each species, and covariates. It may hold `x`, `y` and the occupancy covariates too.
+        visits: a row for each visit: `site`, `season` (or `year`), optionally `survey`, a column for each
+            species (0, 1, a count or missing), and covariates. It may hold `x`, `y` and the occupancy covariates too.
         site_seasons: `site`, `season` and covariates. Rows without visits are predicted.
         sites: `site`, `x`, `y` and covariates.
         columns: your names for the key columns, such as `{"site": "plot", "x": "easting"}`.
@@ -38,20 +41,96 @@ class Surveys:
         sites: Source | None = None,
         columns: Mapping[str, str] | None = None,
     ) -> None:
-        mapping = column_roles(columns, ROLES)
-        given = {"visits": visits, "site_seasons": site_seasons, "sites": sites}
-        tables = {
-            kind: read_table(source, kind, roles=(*ROLES, "year"), labels=("site", "survey"), columns=mapping)
-            for kind, source in given.items()
-            if source is not None or kind == "visits"
-        }
-        require_mapped(mapping, list(tables.values()))
-        self._left_out: list[LeftOut] = []
-        self._notes: list[str] = []
+        self._join(_read_tables("visits", visits, site_seasons, sites, column_roles(columns, ROLES)), [], [])
+
+    def _join(self, tables: dict[str, Table], left_out: list[LeftOut], notes: list[str]) -> "Surveys":
+        self._left_out, self._notes = left_out, notes
         self._tables = self._with_seasons(tables)
         self._index()
         for message in (*self._notes, *(f"Left out {each}." for each in self._left_out)):
             warn(message)
+        return self
+
+    @classmethod
+    @checked
+    def from_wide(
+        cls,
+        wide: Source,
+        site_seasons: Source | None = None,
+        sites: Source | None = None,
+        columns: Mapping[str, str] | None = None,
+        *,
+        repeated: list[str] | Mapping[str, str | list[str]] | None = None,
+        unlisted: long_form.Unlisted | None = None,
+    ) -> "Surveys":
+        """Read a table with a column for each visit, such as `tit.1`, `tit.2`, `wind.1` and `wind.2`.
+
+        Args:
+            wide: a row for each site and season; or, with a `species` column, for each species there.
+            site_seasons, sites, columns: as for `Surveys`.
+            repeated: what has a column for each visit: `["tit", "wind"]`, or new names for a stem or a list of
+                columns, as in `{"tit": "y", "wind": ["wind_may", "wind_june"]}`. By default it is every set of
+                columns numbered from 1. Results in `y.1`, `y.2` and so on are called `detected`.
+            unlisted: with a `species` column, as for `from_long`.
+        """
+        mapping = column_roles(columns, (*ROLES, "species"))
+        tables = _read_tables("wide", wide, site_seasons, sites, mapping, ["species"])
+        visits, groups = stack_visits(tables["visits"], repeated)
+        left_out: list[LeftOut] = []
+        notes: list[str] = []
+        if "species" in visits:
+            result = next(iter(groups)) if len(groups) == 1 else long_form.result_column(visits)
+            if result not in groups:
+                raise InputError(
+                    f"{visits.name} has a row for each species, and could have its results in {listing(groups)}. "
+                    'Call them "result" in `repeated`, as in repeated={"result": "visit", "wind": "wind"}.'
+                )
+            visits, left_out, notes = long_form.spread_species(visits, result, unlisted)
+        return cls.__new__(cls)._join(tables | {"visits": visits}, left_out, notes)
+
+    @classmethod
+    @checked
+    def from_long(
+        cls,
+        long: Source,
+        site_seasons: Source | None = None,
+        sites: Source | None = None,
+        columns: Mapping[str, str] | None = None,
+        *,
+        unlisted: long_form.Unlisted | None = None,
+    ) -> "Surveys":
+        """Read a table with a row for each species at each visit.
+
+        Args:
+            long: `site`, `season` (or `year`), `survey` (or `date`), `species`, `result` (or `detected`, `present`
+                or `count`), and covariates. A visit that found nothing may be a row with no species.
+            site_seasons, sites: as for `Surveys`.
+            columns: your names for the key columns, and for `species` and `result`.
+            unlisted: what it means when a visit has no row for a species: `"absent"` (not detected) or `"missing"`
+                (not looked for). It is `"absent"` if the table lists only detections, and must be given otherwise.
+        """
+        mapping = column_roles(columns, (*ROLES, *long_form.ROLES))
+        tables = _read_tables("long", long, site_seasons, sites, mapping, long_form.ROLES)
+        table = tables["visits"]
+        visits, left_out, notes = long_form.spread_species(table, long_form.result_column(table), unlisted)
+        return cls.__new__(cls)._join(tables | {"visits": visits}, left_out, notes)
+
+    @classmethod
+    @checked
+    def from_spoccupancy(
+        cls, spoccupancy: Any, *, species: str | list[str] | None = None, axes: list[Axis] | None = None
+    ) -> "Surveys":
+        """Read the list that R's spOccupancy takes as `data`: `y`, `occ.covs`, `det.covs` and `coords`.
+
+        Args:
+            spoccupancy: a dict of arrays, or the path of an .rda or .rds file that holds the list.
+            species: a name for each species in `y`. By default they are its dimnames, or `sp1`, `sp2` and so on; a
+                single species is called `detected`.
+            axes: `["species", "site", "survey"]` or `["site", "season", "survey"]`, for a `y` with three axes that
+                the other arrays' shapes do not explain.
+        """
+        tables, notes = read_arrays(spoccupancy, [species] if isinstance(species, str) else species, axes)
+        return cls.__new__(cls)._join(tables, [], notes)
 
     @classmethod
     @checked
@@ -74,15 +153,16 @@ class Surveys:
         longest list within 50 km), `day` (of the year), `month`, and the cell's centre `x` and `y` in metres.
 
         Args:
-            records: a row for each record, with a species, a date, and latitude and longitude or `x` and `y`.
-                Darwin Core's column names are known.
+            records: a row for each record, with a species, a date, and a place: latitude and longitude, `x` and
+                `y`, or a British or Irish grid reference. Darwin Core's and eBird's column names are known.
             cell_size: the width of a cell in metres.
             months: the months to keep, such as `[5, 6, 7]`. With `"recorded"`, each species is modelled on the
                 months in which it has a record, as in Diana et al. (2023).
             columns: your names for the columns, such as `{"species": "Taxon", "date": "Seen on"}`.
             covariates: other columns to keep. A visit takes the commonest value among its records.
             crs: the map on which cells are drawn, and which any `x` and `y` are on, such as `"EPSG:27700"`.
-                For latitude and longitude the default is an equal-area map centred on the records.
+                For latitude and longitude the default is an equal-area map centred on the records. For grid
+                references it is their own grid.
             date_order: `"dmy"`, `"mdy"` or `"ymd"`, for dates such as 03/04/2015 that do not show their order.
             max_uncertainty: records whose `coordinateUncertaintyInMeters` is larger are left out. The default is
                 `cell_size`.
@@ -166,35 +246,29 @@ class Surveys:
                 raise InputError(f"No visit can be used: {reason}. Spell sites and seasons alike in both tables.")
             self._left_out.append(LeftOut(stray.size, "visit", reason))
 
+    def _species_name(self, species: str) -> str:
+        """A species as the data spell it, which may differ in case and spaces."""
+        visits = self._tables["visits"]
+        if self._lists is not None:
+            return self._lists.spelling(species, visits)
+        if (name := visits.find(species)) is None or name in ROLES:
+            others = [column for column in visits.frame.columns if column not in ROLES]
+            raise InputError(f"{visits.name} has no column for the species {species!r}. {suggest(species, others)}")
+        return name
+
     def _results(self, species: str) -> np.ndarray:
         """A species' result at each row of the visits: 1, 0, or -1 where it is missing."""
         visits = self._tables["visits"]
         if self._lists is not None:
             return self._lists.results(species, visits)
-        if species not in visits or species in ROLES:
-            others = [column for column in visits.frame.columns if column not in ROLES]
-            raise InputError(f"{visits.name} has no column for the species {species!r}. {suggest(species, others)}")
-        codes, values = pd.factorize(visits.frame[species])
-        read = np.array([_RESULTS.get(str(value).strip().casefold(), -2) for value in values] + [-1], np.int8)[codes]
-        if (bad := np.flatnonzero(read == -2)).size:
-            raise InputError(
-                f"{visits.where(bad[0])}: the result for {species!r} is {show(values[codes[bad[0]]])}, but a result "
-                f"must be 0, 1 or missing ({counted(bad.size, 'such row')}). Write 1 for any count above zero, "
-                "and leave the cell empty if the species was not looked for."
-            )
-        return read
+        return np.minimum(read_counts(visits, self._species_name(species)), 1).astype(np.int8, copy=False)
 
     def _possible_species(self) -> list[str]:
         """The columns that hold nothing but results. A 0/1 covariate looks the same."""
         if self._lists is not None:
             return self._lists.counts.index.tolist()
         frame = self._tables["visits"].frame
-        distinct = {name: frame[name].dropna().unique() for name in frame.columns if name not in ROLES}
-        return [
-            name
-            for name, values in distinct.items()
-            if 0 < len(values) <= len(_RESULTS) and all(str(value).strip().casefold() in _RESULTS for value in values)
-        ]
+        return [name for name in frame.columns if name not in ROLES and holds_only_results(frame[name])]
 
     def _stored(self) -> tuple[dict[str, Table], dict[str, Any]]:
         """The tables and the JSON from which `_restore` makes the same object."""
@@ -252,3 +326,22 @@ class Surveys:
             results = self._results(name)
             lines.append(f"  {name}: {(results == 1).sum():,} / {(results < 0).sum():,}")
         return lines + ([f"  and {len(species) - 30} more"] if len(species) > 30 else [])
+
+
+def _read_tables(
+    shape: str,
+    visits: Source,
+    site_seasons: Source | None,
+    sites: Source | None,
+    mapping: Mapping[str, str],
+    more_roles: Sequence[str] = (),
+) -> dict[str, Table]:
+    """`shape` is what messages call the visits, whose table alone has `more_roles`."""
+    roles, labels = (*ROLES, "year"), ("site", "survey")
+    text = [*labels, *(role for role in more_roles if role == "species")]
+    tables = {"visits": read_table(visits, shape, roles=(*roles, *more_roles), labels=text, columns=mapping)}
+    for kind, source in {"site_seasons": site_seasons, "sites": sites}.items():
+        if source is not None:
+            tables[kind] = read_table(source, kind, roles=roles, labels=labels, columns=mapping)
+    require_mapped(mapping, list(tables.values()))
+    return tables

@@ -1,20 +1,23 @@
 """A user's table, with enough memory of its source for an error to point at a row."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jaxocc.data.files import read_file
-from jaxocc.data.labels import tidy
+from jaxocc.data.cells import YES_NO
+from jaxocc.data.files import Wanted
+from jaxocc.data.formats import read_file
+from jaxocc.data.labels import alike, tidy
+from jaxocc.data.sources import find_file
 from jaxocc.errors import InputError, check_names, counted, listing, nearest, suggest
 
 Source: TypeAlias = pd.DataFrame | str | PathLike[str]
 _PLACES = ("site", "point", "quadrat")
+_STACKED, _BASE = " (wide)", 100_000
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class LeftOut:
 
 @dataclass(frozen=True)
 class Table:
-    """`frame`'s index holds the numbers by which the user finds each row: a file's lines, or positions from 0."""
+    """`frame`'s index holds the numbers by which the user finds each row: a file's rows, or positions from 0."""
 
     frame: pd.DataFrame
     name: str
@@ -43,7 +46,32 @@ class Table:
         index = self.frame.index
         if isinstance(index, pd.MultiIndex):
             return ", ".join(f"{name} {label}" for name, label in zip(index.names, index[position], strict=True))
-        return f"{self.name}, row {index[position]}"
+        return f"{self.name}, {self.row(position)}"
+
+    def row(self, position: int | np.integer) -> str:
+        number = self.frame.index[position]
+        if not self.name.endswith(_STACKED):
+            return f"row {number}"
+        within = {"season": number // _BASE % _BASE, "visit": number % _BASE}
+        return ", ".join([f"row {number // _BASE**2}", *(f"{name} {each}" for name, each in within.items() if each)])
+
+    def find(self, name: str) -> str | None:
+        """The column with this name, or else the one that differs from it only in case and spaces."""
+        found = [name] if name in self else alike(name, self.frame.columns)
+        if not all(self.frame[each].equals(self.frame[found[0]]) for each in found[1:]):
+            raise InputError(
+                f"{name!r} could be {' or '.join(map(repr, found))} in {self.name}. Spell it as one of them, or "
+                "rename one."
+            )
+        return found[-1] if found else None  # a key's copy under its role's name comes last
+
+    def answering_to(self, names: Iterable[str]) -> "Table":
+        """The table with a copy, under each of these names, of the column that `find` gives for it."""
+        found = {name: column for name in names if name not in self and (column := self.find(name))}
+        frame = self.frame.copy(deep=False)
+        for name, column in found.items():
+            frame[name] = frame[column]
+        return Table(frame, self.name)
 
     def require(self, *columns: str) -> None:
         for column in columns:
@@ -72,7 +100,7 @@ class Table:
             first = np.flatnonzero(self.frame[list(keys)].eq(values.iloc[0]).all(axis=1))[0]
             key = ", ".join(f"{name} {values[name].iloc[0]}" for name in keys)
             raise InputError(
-                f"{self.where(repeats[0])} is a duplicate of row {self.frame.index[first]}: both are {key} "
+                f"{self.where(repeats[0])} is a duplicate of {self.row(first)}: both are {key} "
                 f"({counted(repeats.size, 'duplicate')} in all). {cure}"
             )
 
@@ -83,12 +111,28 @@ class Table:
             values = np.full(len(raw), np.nan)
         else:
             values = pd.to_numeric(raw, errors="coerce").to_numpy(float, na_value=np.nan)
+        if raw.dtype.kind in "OU" and np.isnan(values).all():
+            codes, words = pd.factorize(raw)
+            if all(str(word).casefold() in YES_NO for word in words):
+                values = np.array([*(YES_NO[str(word).casefold()] for word in words), np.nan])[codes]
         if (bad := np.flatnonzero(~np.isfinite(values) & raw.notna().to_numpy())).size:
             raise InputError(
                 f"{self.where(bad[0])}: {column!r} is {show(raw.iloc[bad[0]])}, which is not a finite number. "
                 "Correct it, or leave the cell empty."
             )
         return values
+
+
+def stacked(
+    frame: pd.DataFrame, name: str, row: np.ndarray, season: np.ndarray | int, visit: np.ndarray | int
+) -> Table:
+    """A table with several rows for each of its source's. `season` and `visit` count from 1, or are 0 if unused.
+
+    A saved fit keeps a table's name and one distinct number for each row, so all three are packed into that number.
+    """
+    if max(np.max(season), np.max(visit)) >= _BASE:
+        raise InputError(f"{name} has over {_BASE - 1:,} seasons or visits for one site. Check the order of its axes.")
+    return Table(frame.set_axis((row.astype(np.int64) * _BASE + season) * _BASE + visit), name + _STACKED)
 
 
 def show(value: Any) -> str:
@@ -132,17 +176,13 @@ def read_table(
     if isinstance(source, pd.DataFrame):
         frame, name = _from_frame(source, only), f"the {kind} table"
     elif isinstance(source, str | PathLike):
-        path = Path(source).expanduser()
-        if not path.is_file():
-            beside = [each.name for each in path.parent.iterdir()] if path.parent.is_dir() else []
-            close = nearest(path.name, beside, 0.7)
-            hint = f"Did you mean {close!r}?" if close and close != path.name else "Check the path."
-            raise InputError(f"There is no {kind} file at {path}. {hint}")
         text, places = (
             {name.casefold() for role in among for name in (role, columns.get(role, role))}
             for among in (labels, _PLACES)
         )
-        frame, name = read_file(path, text, only, places), path.name
+        frame, name, typed = read_file(find_file(source, kind), Wanted(text, places, only))
+        if typed:
+            frame = _from_frame(frame, only).set_axis(frame.index)
     else:
         raise InputError(f"`{kind}` should be a DataFrame or a path, not a {type(source).__name__}.")
 
@@ -177,9 +217,8 @@ def _from_frame(source: pd.DataFrame, only: Collection[str] | None) -> pd.DataFr
 
 
 def _find(name: str, columns: pd.Index) -> str | None:
-    name = tidy(name)
-    alike = [column for column in columns if column.casefold() == name.casefold()]
-    return name if name in columns else alike[0] if len(alike) == 1 else None
+    found = alike(name, columns)
+    return found[0] if len(found) == 1 else None
 
 
 def require_mapped(columns: Mapping[str, str], tables: Sequence[Table]) -> None:

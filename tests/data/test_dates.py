@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from jaxocc.data.dates import EMPTY, VAGUE, calendar, join_dates, read_dates
 from jaxocc.data.tables import Table
-from jaxocc.errors import InputError
+from jaxocc.errors import InputError, JaxoccWarning
 
 JULY_4 = date(2015, 7, 4).toordinal()
 DATES = st.dates(date(1700, 1, 1), date(2100, 1, 1))
@@ -57,9 +57,29 @@ def test_an_impossible_date_is_refused_with_its_row(value):
         read(["2015-07-04", value])
 
 
-def test_a_spreadsheets_day_number_is_recognised():
-    with pytest.raises(InputError, match="format the column as dates"):
-        read([42189])
+@pytest.mark.parametrize("value", [42189, 42189.99, "42189", "42189,5", "42189.0"])
+def test_a_spreadsheets_day_number_is_read_and_reported(value):
+    days, notes = read_dates(Table(pd.DataFrame({"date": [value, "2015-07-04"]}), "t.csv"), "date")
+    assert days.tolist() == [JULY_4, JULY_4]
+    assert "is 2015-07-04" in notes[0]
+
+
+def test_day_numbers_that_could_be_rs_or_a_code_are_refused():
+    with pytest.raises(InputError, match="from 1970, as R's do. Format the column as dates"):
+        read([16620, 16621])
+    with pytest.raises(InputError, match=r"row 1\), which is not a date"):
+        read([42189, 99999])
+
+
+@given(st.lists(st.dates(date(1927, 5, 18), date(2025, 1, 1)), max_size=4), st.floats(0, 0.999))
+def test_any_day_number_gives_its_day(days, time):
+    days = [*days, date(2015, 7, 4)]
+    assert read([(day - date(1899, 12, 30)).days + time for day in days]) == [day.toordinal() for day in days]
+
+
+def test_a_column_that_a_spreadsheet_half_converted_gets_a_warning():
+    with pytest.warns(JaxoccWarning, match="may have swapped the day and month"):
+        read(["2015-04-07", "2015-05-07", "42162", "24/07/2015"])
 
 
 def test_day_and_month_are_never_guessed():

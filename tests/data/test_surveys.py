@@ -120,7 +120,7 @@ def test_results_in_any_dtype(column):
     assert Surveys(VISITS.assign(tit=column))._results("tit").tolist() == [1, 0, -1, 1]
 
 
-@pytest.mark.parametrize("cell", ["2", "0.5", "-1", "-", "x", "None"])
+@pytest.mark.parametrize("cell", ["2.5", "0.5", "-1", "-", "x", "None"])
 def test_any_other_result_is_refused_at_its_line(cell, tmp_path):
     (tmp_path / "visits.csv").write_text(f"site,season,tit\nA,1,1\nA,1,NA\n\nB,1,{cell}\n")
     with pytest.raises(InputError, match=f"visits.csv, row 5: the result for 'tit' is '?{cell}"):

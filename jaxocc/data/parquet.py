@@ -1,0 +1,34 @@
+"""Parquet files, through pyarrow."""
+
+import pandas as pd
+
+from jaxocc.data import limits
+from jaxocc.data.files import ROW_NAMES, Wanted
+from jaxocc.data.sources import File, damaged, library
+from jaxocc.errors import InputError
+
+MAGIC = rb"PAR1[\x00-\x1f]"
+_UNNAMED_INDEX = "__index_level_0__"
+
+
+def read_parquet(file: File, wanted: Wanted) -> pd.DataFrame:
+    """The wanted columns, with rows numbered from 1."""
+    file.require_whole()
+    parquet = library("pyarrow.parquet", file)
+    try:
+        with file.path.open("rb") as stream, parquet.ParquetFile(stream) as source:
+            names = source.schema_arrow.names
+            kept = [names[place] for place in wanted.among(names)]
+            size = 8 * len(kept) * source.metadata.num_rows
+            limits.require_size(f"{file.name} unpacks to", size, limits.MOST_LOADED_BYTES)
+            table = source.read(None if kept == names else kept)
+        frame = table.to_pandas(ignore_metadata=True, date_as_object=False)
+    except InputError:
+        raise
+    except Exception as error:  # pyarrow raises built-in errors as well as its own
+        raise damaged(file, error) from None
+    if _UNNAMED_INDEX in frame:
+        row_names = frame.pop(_UNNAMED_INDEX)
+        if not pd.api.types.is_integer_dtype(row_names) and ROW_NAMES not in frame:
+            frame[ROW_NAMES] = row_names
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
