@@ -1,7 +1,6 @@
 """Darwin Core archives: a zip whose meta.xml describes its tables. Nothing outside the zip is ever opened."""
 
 import csv
-import io
 import posixpath
 from xml.etree.ElementTree import Element
 
@@ -78,8 +77,8 @@ def _read(file: File, table: Element, key: Element | None, wanted: Wanted) -> pd
 
     with open_text(file, encoding) as text:
         sample = [line for line in first_lines(file, text)[max(skipped - 1, 0) :] if line.strip()]
-    quoting = csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE
-    width = len(next(csv.reader(io.StringIO("".join(sample)), delimiter=separator, quoting=quoting), []))
+    rows = csv.reader(sample, delimiter=separator, quoting=csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE)
+    width = len(next(rows, []))
     if outside := [name for name, place in places.items() if not 0 <= place < width]:
         raise ValueError(f"it has {counted(width, 'column')}, and no column {places[outside[0]]} for {outside[0]}")
     layout = Layout(separator, ["?"] * width, max(skipped, 1), skipped, 0, quoted=False)

@@ -34,6 +34,7 @@ class Wanted:
     labels: Collection[str] = ()  # these stay text
     places: Collection[str] = ()  # the labels that name a place
     only: Collection[str] | None = None  # if the file has any of these, the others are skipped
+    keys: Collection[str] = ()  # a header with one of these marks the table among a workbook's sheets
 
     def among(self, names: Sequence[str]) -> list[int]:
         """The positions of the columns to read."""

@@ -1,5 +1,6 @@
 """A table with a row for each species at each visit, turned into one with a column for each species."""
 
+import unicodedata
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -103,18 +104,22 @@ def _visits(table: Table) -> tuple[list[str], np.ndarray, np.ndarray]:
 
 
 def _species(table: Table) -> tuple[np.ndarray, list[str], list[str]]:
-    """Each row's species or -1, and the names. Of names that differ only in case, the commonest stands for all."""
+    """Each row's species or -1, and the names. Of names that are nearly the same, the commonest stands for all."""
     (codes,), labels = encode([table.frame["species"]])
     if not len(labels):
         raise InputError(f"{table.name} names no species: 'species' is empty in every row. Check the column.")
     written = [str(label) for label in labels]
     spelling = {
-        written[each].casefold(): written[each] for each in np.argsort(np.bincount(codes[codes >= 0]), stable=True)
+        _folded(written[each]): written[each] for each in np.argsort(np.bincount(codes[codes >= 0]), stable=True)
     }
     names = sorted(spelling.values())
-    lookup = pd.Index(names).get_indexer([spelling[name.casefold()] for name in written])
+    lookup = pd.Index(names).get_indexer([spelling[_folded(name)] for name in written])
     changes = [f"{old!r} as {names[new]!r}" for old, new in zip(written, lookup, strict=True) if old != names[new]]
     return np.append(lookup, -1)[codes], names, [f"Read {listing(changes)}."] if changes else []
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().removesuffix(".")
 
 
 def _per_visit(

@@ -120,7 +120,9 @@ def read_species(records: RecordTable, ledger: Ledger) -> taxa.Taxa:
     (role,) = records.choose("the species", ("species",), ("scientific_name",), ("common_name",))
     scientific = role == "scientific_name" or (role == "species" and taxa.looks_scientific(frame[columns[role]]))
     if role == "species" and not scientific and role not in records.mapped and "scientific_name" in columns:
-        role, scientific = "scientific_name", True
+        scientific = True
+        if not taxa.abbreviates(frame[columns[role]], frame[columns["scientific_name"]]):
+            role = "scientific_name"
     names = frame[columns[role]]
     found = taxa.read_taxa(names, scientific)
     higher = found.codes == taxa.NOT_A_SPECIES

@@ -180,7 +180,8 @@ def read_table(
             {name.casefold() for role in among for name in (role, columns.get(role, role))}
             for among in (labels, _PLACES)
         )
-        frame, name, typed = read_file(find_file(source, kind), Wanted(text, places, only))
+        keys = {name.casefold() for name in (*roles, *columns.values(), *(only or ()))}
+        frame, name, typed = read_file(find_file(source, kind), Wanted(text, places, only, keys))
         if typed:
             frame = _from_frame(frame, only).set_axis(frame.index)
     else:

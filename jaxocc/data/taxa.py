@@ -40,6 +40,13 @@ def looks_scientific(values: pd.Series) -> bool:
     return latin > len(names) / 2 and only_latin >= len(names) / 10 and len(names) >= values.nunique() / 4
 
 
+def abbreviates(values: pd.Series, scientific: pd.Series) -> bool:
+    """Whether most names are the binomials of these scientific names, as in the `species` of a GBIF download."""
+    binomials = {_binomial(_tidy(value)) for value in scientific.dropna().unique()}
+    names = {_tidy(value) for value in values.dropna().unique()}
+    return sum(name in binomials and bool(_BINOMIAL.fullmatch(name)) for name in names) >= max(len(names) / 2, 1)
+
+
 def read_taxa(values: pd.Series, scientific: bool) -> Taxa:
     """Scientific names lose their authors and any rank below species. Names that differ only in case are one."""
     codes, distinct = pd.factorize(values)

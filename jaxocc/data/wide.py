@@ -12,7 +12,7 @@ from jaxocc.errors import InputError, listing, suggest
 
 DETECTED = "detected"  # what results are called when they come as `y`, which here is a coordinate
 _KEYS = ("site", "season", "year", "survey", "x", "y", "species")
-_NUMBERED = re.compile(r"(.*?[^0-9._ -])?[._ -]*([0-9]{1,4})")
+_NUMBERED = re.compile(r"(.*?)[._ -]*(?<![0-9])([0-9]{1,4})")
 _EXAMPLE = 'as in repeated={"tit": ["first", "second"], "wind": ["wind_a", "wind_b"]}'
 
 Repeated = Sequence[str] | Mapping[str, str | Sequence[str]]
@@ -55,7 +55,7 @@ def _numbered(table: Table) -> dict[str, list[tuple[int, str]]]:
     spelling: dict[str, str] = {}
     for column in table.frame.columns:
         if match := _NUMBERED.fullmatch(column):
-            stem = spelling.setdefault((match[1] or "").casefold(), match[1] or "")
+            stem = spelling.setdefault(match[1].casefold(), match[1])
             stems.setdefault(stem, []).append((int(match[2]), column))
     return {stem: sorted(columns) for stem, columns in stems.items()}
 

@@ -5,6 +5,7 @@ import html
 import posixpath
 import re
 import zipfile
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,9 @@ from jaxocc.data import limits
 from jaxocc.data.cells import MISSING_NUMBER, Column
 from jaxocc.data.files import Wanted, interpret, named_columns, wanted_places
 from jaxocc.data.labels import tidy
-from jaxocc.data.layout import SAMPLE_LINES, sheet_layout
+from jaxocc.data.layout import SAMPLE_LINES, Layout, sheet_layout
 from jaxocc.data.sources import File, damaged, library, open_zip, read_xml
-from jaxocc.errors import InputError
+from jaxocc.errors import InputError, listing, warn
 
 _CELL = rb"""<(?:\w+:)?c\s[^>]*?\br=["']([A-Za-z]{1,7})([0-9]{1,10})["']"""
 _FILLED = re.compile(_CELL + rb"[^>]*(?<!/)>")
@@ -26,8 +27,8 @@ _UNSAVED = re.compile(_CELL + rb'(?![^>]*\bt="str")[^>]*><f[^>]*(?<!/)>([^<]*)</
 
 def read_sheet(file: File, wanted: Wanted) -> tuple[pd.DataFrame, str]:
     """The table, indexed by the sheet's row numbers, and its name in messages."""
-    rows, merged, name = _cells(file)
-    layout = sheet_layout([[_text(cell) for cell in row] for row in rows[:SAMPLE_LINES]])
+    rows, merged, name = _choose(file, wanted)
+    layout = _layout(rows)
     if layout is None:
         raise InputError(f"{name} is empty. Check that it is the right sheet.")
     numbers = [place + 1 for place in range(layout.header_end, len(rows)) if any(map(_filled, rows[place]))]
@@ -50,18 +51,35 @@ def read_sheet(file: File, wanted: Wanted) -> tuple[pd.DataFrame, str]:
     return pd.DataFrame({key: typed[key] if key in typed else frame[key] for key in named}, lines), name
 
 
-def _cells(file: File) -> tuple[list[list[Any]], list[Any], str]:
-    """The chosen sheet's rows from A1, its merged ranges, and its name in messages."""
-    calamine = library("python_calamine", file)
+def _layout(rows: list[list[Any]]) -> Layout | None:
+    return sheet_layout([[_text(cell) for cell in row] for row in rows[:SAMPLE_LINES]])
+
+
+def _choose(file: File, wanted: Wanted) -> tuple[list[list[Any]], list[Any], str]:
+    """The sheet that is named, or else the only one with a key column: its cells, merged ranges and name."""
     with open_zip(file) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
         limits.require_unpackable(file.path.name, file.path.stat().st_size, unpacked, limits.MOST_WORKBOOK_BYTES)
         parts, visible = _sheets(file, archive)
-        if file.part is None and len(visible) > 1:
-            visible = [sheet for sheet in visible if _FILLED.search(archive.read(parts[sheet]))]
-        sheet = file.choose(list(parts), "sheet", visible)
-        name = f"{file.path.name}#{sheet}" if len(parts) > 1 else file.path.name
-        unread = _scan(name, archive.read(parts[sheet]))
+
+        @cache
+        def cells(sheet: str) -> tuple[list[list[Any]], list[Any], str]:
+            name = f"{file.path.name}#{sheet}" if len(parts) > 1 else file.path.name
+            return *_cells(file, sheet, _scan(name, archive.read(parts[sheet]))), name
+
+        if file.part is not None or len(visible) < 2:
+            return cells(file.choose(list(parts), "sheet", visible))
+        headers = {sheet: layout.names for sheet in visible if (layout := _layout(cells(sheet)[0]))}
+        keyed = [sheet for sheet, names in headers.items() if any(name.casefold() in wanted.keys for name in names)]
+        chosen = file.choose(list(parts), "sheet", keyed or list(headers))
+        if others := [repr(sheet) for sheet in headers if sheet != chosen]:
+            warn(f"{file.path.name}: read the sheet {chosen!r}, and not {listing(others)}, with no key column.")
+        return cells(chosen)
+
+
+def _cells(file: File, sheet: str, unread: dict[tuple[int, int], str]) -> tuple[list[list[Any]], list[Any]]:
+    """A sheet's rows from A1, with the `unread` cells put back, and its merged ranges."""
+    calamine = library("python_calamine", file)
     try:
         with file.path.open("rb") as stream:
             found = calamine.CalamineWorkbook.from_filelike(stream).get_sheet_by_name(sheet)
@@ -76,7 +94,7 @@ def _cells(file: File) -> tuple[list[list[Any]], list[Any], str]:
         rows = [row + [""] * (width - len(row)) for row in rows]
         for (row, column), text in unread.items():
             rows[row][column] = text
-    return rows, merged, name
+    return rows, merged
 
 
 def _sheets(file: File, archive: zipfile.ZipFile) -> tuple[dict[str, str], list[str]]:
