@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxocc.multistate.arrays import Community, Data, Quadrat
 from jaxocc.multistate.density import TINY, matrices_into, support, total
+from jaxocc.multistate.flat import draw_occupants_flat
 from jaxocc.sampling.fusion import one_kernel, row_major, uniforms
 from jaxocc.sampling.markov import draw_path
 from jaxocc.spatial.smoother import draw_nearby, smooth, tile_weights
@@ -114,6 +115,8 @@ def draw_occupants(key: Array, community: Community, quadrat: Quadrat, data: Dat
     tiles are independent.
     """
     (parameters, occupants), (source_key, path_key) = community, jr.split(key)
+    if data.kernel == "none":
+        return draw_occupants_flat(path_key, community, quadrat, data)
     tiles, readings, kernel = quadrat.tiles, quadrat.readings, data.kernel_of(parameters)
     number, size = tiles.present.shape
     pins = None
