@@ -4,6 +4,7 @@ import secrets
 from collections.abc import Mapping
 from typing import Annotated, Any
 
+import jax
 import numpy as np
 import pandas as pd
 from pydantic import Field, PositiveFloat
@@ -12,15 +13,19 @@ from jaxocc.data.formula import Formula
 from jaxocc.data.selection import Selection, select
 from jaxocc.data.surveys import Surveys
 from jaxocc.errors import InputError, checked, counted, listing
-from jaxocc.fastocc import results, space
+from jaxocc.fastocc import program, results, space
 from jaxocc.fastocc.arrays import DETECTION_SEASON, FINE, SEASON, SITE, SPATIAL, Data
+from jaxocc.fastocc.experiment import FastOccExperiment
 from jaxocc.fastocc.priors import Priors
 from jaxocc.fastocc.simulate import simulated_surveys
 from jaxocc.fastocc.sweep import FAST, PLAIN
 from jaxocc.fastocc.terms import Terms, whole_grid
 from jaxocc.inference.analysis import Analysis
 from jaxocc.inference.convergence import Masks
+from jaxocc.inference.density import Density, exposed, require_float64
+from jaxocc.inference.experiment import Experiment
 from jaxocc.inference.fit import Fit
+from jaxocc.inference.methods import Program
 from jaxocc.inference.model import Model
 from jaxocc.inference.sampler import Sampler
 from jaxocc.spatial.kernels import Kernel
@@ -238,6 +243,10 @@ class FastOcc(Model):
             return 5000
         return 150 if len(self._data.visit_unit) > 500_000 else 250  # so many visits leave the curvature little to vary
 
+    def _working_bytes(self) -> int:
+        dense = self._space is not None and getattr(self._space.field, "rule", None) in ("sor", "truncated")
+        return 24 * dense * len(self._sites) * self._data.sizes.get(SPATIAL, 0)
+
     def _reported(self) -> Masks:
         return dict.fromkeys(self._shown, True)
 
@@ -276,10 +285,29 @@ class FastOcc(Model):
     def _files(self, fit: Fit) -> Mapping[str, Any]:
         return results.files(fit)
 
+    def _experiment(self) -> Experiment:
+        return FastOccExperiment(self)
+
+    def _density(self) -> Density:
+        return Density.of(self, program.log_density)
+
+    def _program(self) -> Program:
+        return program.PROGRAM
+
     def _analysis(self) -> Analysis:
         from jaxocc.fastocc.analysis import FastOccAnalysis
 
         return FastOccAnalysis(self)
+
+    def numpyro_model(self) -> dict[str, Any]:
+        """This model in NumPyro, with occupancy summed out: give it to NUTS or SVI, or call it inside your own.
+
+        It needs float64. It returns the parameters, by their names and on their scale in `fit.posterior`.
+        """
+        require_float64("`numpyro_model`")
+        data = jax.device_put(self._data)
+        state = program.model(data)
+        return exposed(PLAIN.record(state, data) | PLAIN.snapshot(state, data), program.sites(state, data))
 
     @checked
     def simulate(self, params: Any, seed: Annotated[int, Field(ge=0, lt=2**63)] | None = None) -> Surveys:

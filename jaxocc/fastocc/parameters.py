@@ -13,11 +13,11 @@ def stored_types(effects: Effects) -> Effects:
     return {name: values.astype(float if name in DENSE else jnp.float32) for name, values in effects.items()}
 
 
-def _scale_names(term: str, data: Data) -> list[str]:
+def scale_names(term: str, data: Data) -> list[str]:
     return [f"{term}_sd", f"{term}_length"][: len(data.scale_priors[term])]
 
 
-def _units(term: str, data: Data) -> Array:
+def units(term: str, data: Data) -> Array:
     return jnp.stack([each.unit for each in data.scale_priors[term]])
 
 
@@ -34,7 +34,7 @@ def short_values(state: State, data: Data) -> Values:
         if side.groups:
             values[f"{side.role}_group_sd"] = jnp.exp(jnp.concatenate([state.scales[name] for name in side.groups]))
     for term in _ungrouped(data):
-        values |= zip(_scale_names(term, data), jnp.exp(state.scales[term]) * _units(term, data), strict=True)
+        values |= zip(scale_names(term, data), jnp.exp(state.scales[term]) * units(term, data), strict=True)
     return values
 
 
@@ -55,9 +55,9 @@ def given_scales(given: Values, scales: dict[str, Array], data: Data) -> dict[st
     """`scales`, with whatever `given` sets."""
     scales = dict(scales)
     for term in _ungrouped(data):
-        for place, name in enumerate(_scale_names(term, data)):
+        for place, name in enumerate(scale_names(term, data)):
             if name in given:
-                scales[term] = scales[term].at[place].set(jnp.log(given[name] / _units(term, data)[place]))
+                scales[term] = scales[term].at[place].set(jnp.log(given[name] / units(term, data)[place]))
     for side in data.sides:
         if (sds := given.get(f"{side.role}_group_sd")) is not None:
             scales |= {name: jnp.log(sds[place : place + 1]) for place, name in enumerate(side.groups)}

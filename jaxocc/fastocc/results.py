@@ -8,6 +8,7 @@ import pandas as pd
 from jax import Array
 from scipy.special import expit
 
+from jaxocc.assess.summaries import STATISTICS, summarise
 from jaxocc.data.labels import as_text, encode
 from jaxocc.data.new_rows import along
 from jaxocc.data.selection import site_values
@@ -25,9 +26,7 @@ MOST_ROWS = 10**6  # in occupancy.csv; past it, only the mapped seasons are writ
 
 def summarised(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
     """Over the first axis."""
-    lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
-    columns = {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
-    return {name: values.ravel() for name, values in columns.items()}
+    return dict(zip(STATISTICS, summarise(draws.reshape(len(draws), -1).T, prob), strict=True))
 
 
 def pooled(fit: Any, name: str) -> np.ndarray:
@@ -117,7 +116,8 @@ def change(
     regions, draws = _index_draws(fit, by)
     difference = (draws[..., last] - draws[..., first]) / (draws[..., first] if relative else 1)
     ends = {"start": fit.model._seasons[first], "end": fit.model._seasons[last]}
-    return regions.assign(**ends, **summarised(difference, prob), prob_increase=(difference > 0).mean(axis=0))
+    rose = (difference > 0).mean(axis=0) if len(difference) > 1 else np.nan
+    return regions.assign(**ends, **summarised(difference, prob), prob_increase=rose)
 
 
 def _located(model: Any, site: np.ndarray | slice) -> dict[str, np.ndarray]:

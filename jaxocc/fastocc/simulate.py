@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jax import Array
@@ -28,23 +29,26 @@ def observe(key: Array, state: State, data: Data) -> Data:
         jr.bernoulli(each, jax.nn.sigmoid(density.logit(state.effects, state.bases, data, side)))
         for each, side in zip(jr.split(key), data.sides, strict=True)
     )
-    seen = take(present, data.visit_unit) & noticed
-    found = sum_by(seen.astype(int), data.visit_unit, len(present)) > 0
+    return with_results(data, take(present, data.visit_unit) & noticed)
+
+
+def with_results(data: Data, seen: Bool[Array, " visit"]) -> Data:
+    found = sum_by(seen.astype(jnp.int32), data.visit_unit, len(data.unit_site)) > 0
     return replace(data, occupancy=replace(data.occupancy, found=found), detection=replace(data.detection, found=seen))
 
 
 @jax.jit
-def simulate(key: Array, params: Values, data: Data) -> Bool[Array, " visit"]:
-    """Each visit's result. Random effects that `params` lacks are drawn from their priors."""
+def simulate_state(key: Array, params: Values, data: Data) -> tuple[State, Bool[Array, " visit"]]:
+    """The state, in which random effects that `params` lacks are drawn from their priors; and each visit's result."""
     terms_key, results_key = jr.split(key)
     state = parameters.state_at(params, data)
-    effects = draw_terms(terms_key, state.scales, state.bases, data) | state.effects
-    return observe(results_key, state._replace(effects=effects), data).detection.found
+    state = state._replace(effects=draw_terms(terms_key, state.scales, state.bases, data) | state.effects)
+    return state, observe(results_key, state, data).detection.found
 
 
 def simulated_surveys(model: "FastOcc", params: dict[str, np.ndarray], seed: int) -> Surveys:
     with precision():
-        drawn = np.asarray(simulate(jr.key(seed, impl="threefry2x32"), params, model._data))
+        drawn = np.asarray(simulate_state(jr.key(seed, impl="threefry2x32"), params, model._data)[1])
     source = model._source
     frame = source._tables["visits"].frame
     results = np.full(len(frame), np.nan)

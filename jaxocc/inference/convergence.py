@@ -7,8 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from jaxocc.errors import InputError, listing
+from jaxocc.inference import mixing
 
 MAX_RHAT = 1.01
+_AT_ONCE = 2**17  # values
 Masks = Mapping[str, np.ndarray | bool]  # a variable's name -> which of its entries count
 
 
@@ -33,21 +35,15 @@ def _direction(dim: str) -> str:
 
 def diagnose(values: np.ndarray, *, tail: bool = False) -> dict[str, np.ndarray]:
     """Rank-normalised ESS and split R-hat (Vehtari et al. 2021). NaN for too few draws, or ones that never move."""
-    from arviz_stats.base import array_stats
-
     names = ["ess_bulk", *(["ess_tail"] if tail else []), "r_hat"]
     result = {name: np.full(len(values), np.nan) for name in names}
-    usable = (np.ptp(values, axis=2) > 0).any(axis=1) & (values.shape[2] >= 8)
-    if usable.any():
-        draws = values[usable]
-        half = draws.shape[2] // 2
-        # R-hat needs two chains; a lone one is compared with itself
-        chains = draws if draws.shape[1] > 1 else draws[:, :, : 2 * half].reshape(len(draws), 2, half)
+    usable = np.flatnonzero((np.ptp(values, axis=2) > 0).any(axis=1) & np.isfinite(values).all(axis=(1, 2)))
+    if usable.size and values.shape[2] >= 8:
         with np.errstate(all="ignore"):
-            result["ess_bulk"][usable] = array_stats.ess(draws, method="bulk")
-            result["r_hat"][usable] = array_stats.rhat(chains)
-            if tail:
-                result["ess_tail"][usable] = array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
+            for some in np.array_split(usable, min(len(usable), 1 + len(usable) * values[0].size // _AT_ONCE)):
+                result["ess_bulk"][some], result["r_hat"][some] = mixing.ess_and_rhat(values[some])
+                if tail:
+                    result["ess_tail"][some] = mixing.tail_ess(values[some])
     return result
 
 
@@ -55,16 +51,17 @@ def summarise(posterior: xr.Dataset, masks: Masks, prob: float) -> pd.DataFrame:
     labels, values = flatten(posterior, masks)
     if not labels:
         raise InputError(f"There is nothing to summarise: {listing(masks)} is not estimated in this model.")
-    lower, upper = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=(1, 2))
-    columns = {"mean": values.mean(axis=(1, 2)), "sd": values.std(axis=(1, 2), ddof=1), "lower": lower, "upper": upper}
+    spread = values if values[0].size > 1 else np.full((len(values), 1, 2), np.nan)  # one draw has none
+    lower, upper = np.quantile(spread, [(1 - prob) / 2, (1 + prob) / 2], axis=(1, 2))
+    columns = {"mean": values.mean(axis=(1, 2)), "sd": spread.std(axis=(1, 2), ddof=1), "lower": lower, "upper": upper}
     return pd.DataFrame(columns | diagnose(values, tail=True), index=pd.Index(labels, name="parameter"))
 
 
-def shortfalls(posterior: xr.Dataset, masks: Masks, target_ess: float) -> pd.DataFrame:
+def shortfalls(posterior: xr.Dataset, masks: Masks, target_ess: float, max_rhat: float = MAX_RHAT) -> pd.DataFrame:
     """Each entry's ESS and R-hat, and the factor by which the run seems too short for it: at most 1 if converged."""
     labels, values = flatten(posterior, masks)
     table = pd.DataFrame(diagnose(values), index=labels)
-    factor = np.maximum(target_ess / table["ess_bulk"], (table["r_hat"] - 1) / (MAX_RHAT - 1))
+    factor = np.maximum(target_ess / table["ess_bulk"], (table["r_hat"] - 1) / (max_rhat - 1))
     return table.assign(factor=factor.fillna(np.inf))
 
 

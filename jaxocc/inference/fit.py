@@ -9,14 +9,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import jax
+import numpy as np
 import pandas as pd
 import xarray as xr
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from jaxocc.assess.checks import REPLICATES, Checks
 from jaxocc.assess.scores import Score
-from jaxocc.errors import JaxoccWarning, check_names, checked, suggest, warn
-from jaxocc.inference import convergence, packing, storage
+from jaxocc.errors import InputError, JaxoccWarning, check_names, checked, suggest, warn
+from jaxocc.inference import convergence, methods, packing, storage
 from jaxocc.inference.analysis import Sample
 from jaxocc.inference.devices import DeviceName, choose_device
 from jaxocc.inference.loop import Run
@@ -58,7 +59,9 @@ class Fit:
         }
         fit = cls(packing.pack_run(model, run), json.loads(json.dumps(header)))
         fit.model = model
-        for message in ([] if fit.converged else [fit._verdict]) + fit._cautions:
+        if fit.approximate:
+            fit.posterior.attrs["approximation"] = settings.method
+        for message in ([] if fit.converged and not fit.approximate else [fit._verdict]) + fit._cautions:
             warn(message)
         return fit
 
@@ -96,8 +99,22 @@ class Fit:
         return self._header["run"].get("device")
 
     @property
+    def method(self) -> str:
+        return self._header["settings"]["method"]
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the method was "vi" or "map", which do not give the posterior itself."""
+        return self.method in methods.APPROXIMATE
+
+    @property
     def converged(self) -> bool:
-        """Whether R-hat is at most 1.01, and the effective sample size at least `target_ess`, throughout."""
+        """Whether R-hat is at most 1.01, and the effective sample size at least `target_ess`, throughout.
+
+        For an approximate fit, only whether its optimiser settled.
+        """
+        if self.approximate:
+            return self._header["run"]["warmed_up"] and bool(self._groups["sample_stats"]["settled"].all())
         return self._header["run"]["warmed_up"] and bool((self._shortfalls["factor"] <= 1).all())
 
     @cached_property
@@ -107,6 +124,8 @@ class Fit:
 
     @property
     def _verdict(self) -> str:
+        if self.approximate:
+            return methods.verdict(self.method, self.converged)
         target = self._header["settings"]["target_ess"]
         return convergence.verdict(self._shortfalls, target, self._header["run"]["out_of_time"])
 
@@ -117,7 +136,28 @@ class Fit:
     @checked
     def summary(self, variables: str | list[str] | None = None, prob: Probability = 0.95) -> pd.DataFrame:
         """Mean, sd, central interval, bulk and tail ESS, and R-hat: of the reported parameters, or of `variables`."""
-        return convergence.summarise(self.posterior, self._masks(variables), prob)
+        table = convergence.summarise(self.posterior, self._masks(variables), prob)
+        if self.approximate:  # independent draws mix perfectly, however far from the posterior they are
+            return table.assign(ess_bulk=np.nan, ess_tail=np.nan, r_hat=np.nan, approximation=self.method)
+        return table
+
+    @checked
+    def params(self, chain: NonNegativeInt = 0, draw: int = -1) -> dict[str, np.ndarray]:
+        """Every parameter at one draw, random effects included, as `model.log_density` takes them.
+
+        `draw` counts among the draws at which the random effects were kept.
+        """
+        sample = Sample(self)
+        if chain >= sample.chains or not -len(sample.draws) <= draw < len(sample.draws):
+            raise InputError(
+                f"Give a `chain` below {sample.chains} and a `draw` below {len(sample.draws)}, counting from 0."
+            )
+        place = chain * len(sample.draws) + draw % len(sample.draws)
+        return self.model._density().read(lambda name: sample[name][..., place])
+
+    def _require_draws(self, what: str) -> None:
+        if self.method == "map":
+            raise InputError(f'{what} needs draws from the posterior, not its mode. Fit again without method="map".')
 
     def _masks(self, variables: str | list[str] | None) -> convergence.Masks:
         masks, names = self.model._reported(), [variables] if isinstance(variables, str) else variables or []
@@ -170,6 +210,7 @@ class Fit:
 
         An occupancy model is also checked against `covariates`: by default, every column that could be one.
         """
+        self._require_draws("A check")
         if (key := (covariates if covariates is None else tuple(covariates), seed)) not in self._checks:
             sample = Sample(self, REPLICATES, exactly=True)
             self._checks[key] = Checks(self.model._analysis().checks(sample, seed, covariates))
@@ -231,6 +272,8 @@ class Fit:
         """A new Fit with `draws` more in each chain, or as many as convergence needs. This one is unchanged."""
         from jaxocc.inference.model import Settings, deadline_for
 
+        self._require_draws("Extending")
+        draws = methods.lengths(self.method, None, draws)[1]
         deadline, settings = deadline_for(max_minutes, draws), Settings(**self._header["settings"])
         with jax.default_device(choose_device(device)), Progress(progress) as bar:
             run = packing.unpack_run(self.model, self._groups, self._header["run"], settings)
@@ -286,10 +329,13 @@ class Fit:
             most = f" to {max(paces):,}" if max(paces) > min(paces) else ""
             thinned += f" (a sweep is {min(paces):,}{most} scans of each quadrat)"
         warmup = f"{run['warmup']:,} warm-up sweeps a chain" if run["warmed_up"] else "an unfinished warm-up"
-        return (
-            f"{sizes['chain']} x {sizes['draw']:,} draws{thinned}, after {warmup}; "
-            f"seed {self.seed}; {sum(self.seconds.values()):,.1f} s"
-            + (f" on a {self.device.upper()}" if self.device else "")
+        made = (
+            f"{sizes['chain']} x {sizes['draw']:,} draws{' by NUTS' * (self.method == 'nuts')}{thinned}, after {warmup}"
+        )
+        if self.approximate:
+            made = "the mode" if self.method == "map" else f"{sizes['chain']} x {sizes['draw']:,} variational draws"
+        return f"{made}; seed {self.seed}; {sum(self.seconds.values()):,.1f} s" + (
+            f" on a {self.device.upper()}" if self.device else ""
         )
 
 

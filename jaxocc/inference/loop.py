@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -20,6 +20,9 @@ from jaxocc.inference import devices
 from jaxocc.inference.progress import Progress
 from jaxocc.inference.runtime import cores, persistent_cache, precision, release_memory
 from jaxocc.inference.sampler import SLOTS, Chain, Data, Sampler, run_chunk, start_chain, take_snapshot
+
+if TYPE_CHECKING:
+    from jaxocc.inference.checkpoint import Checkpoint
 
 Draws = dict[str, np.ndarray]  # each (chain, draw, ...)
 
@@ -44,6 +47,7 @@ class Run:
     out_of_time: bool = False
     paces: list[int] | None = None  # in a model of independent parts, how many of each one's sweeps count as one
     device: str | None = None  # the kind that it last ran on
+    plan: dict[str, Any] = field(default_factory=dict)  # what it is in the middle of, which only a checkpoint keeps
 
     @property
     def length(self) -> int:
@@ -86,9 +90,11 @@ class Loop:
     """Advances a `Run`, on JAX's default device: its chains side by side on the cores, or in one batch on a GPU."""
 
     chunk_seconds = 0.5
+    checkpoint: "Checkpoint | None" = None
 
     def __init__(self, sampler: Sampler, data: Data, run: Run, progress: Progress, deadline: float = math.inf) -> None:
         self.sampler, self.run, self.progress, self.deadline = sampler, run, progress, deadline
+        self.pieces: list[tuple[Draws, Draws]] = []  # drawn, and not yet joined to the run's
         self.sweeps_per_chunk, self.device = 1, devices.choose_device("auto")
         self.batched, run.device = devices.batches_chains(self.device), self.device.platform
         self.together = len(run.chains) if self.batched else 1  # chains in one call
@@ -117,6 +123,20 @@ class Loop:
     def _late(self) -> bool:
         self.run.out_of_time = time.monotonic() > self.deadline
         return self.run.out_of_time
+
+    def _must_stop(self) -> bool:
+        """Asked before each chunk, when the run is whole, and so can be saved."""
+        late = self._late()
+        if self.checkpoint is not None:
+            self.checkpoint.offer(self._joined, late)
+        return late
+
+    def _joined(self) -> Run:
+        run = self.run
+        if self.pieces:
+            pieces, self.pieces = [(run.draws, run.stats)] * bool(run.draws) + self.pieces, []
+            run.draws, run.stats = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *pieces)
+        return run
 
     def _advance(self, sweeps: list[int], phase: str) -> Any:
         """Run one chunk on every chain. Returns (draws, stats), with a draw for each entry of `sweeps`."""
@@ -149,16 +169,16 @@ class Loop:
     def warm_up(self) -> bool:
         """Finish the warm-up, unless time runs out first."""
         while (done := int(self.run.chains[0].iteration)) < self.run.warmup:
-            if self._late():
+            if self._must_stop():
                 return False
             self._advance([min(self.sweeps_per_chunk, self.run.warmup - done)], "warmup")
         return True
 
-    def glimpse(self) -> None:
+    def glimpse(self, draws: int = FEWEST_DRAWS) -> None:
         """Take a few draws from chains that are not warmed up, and leave them where they were, to carry on later."""
         run, chains, warmup = self.run, self.run.chains, self.run.warmup
-        run.warmup = int(chains[0].iteration)
-        self.sample(run.length + FEWEST_DRAWS)
+        run.warmup, self.checkpoint = int(chains[0].iteration), None
+        self.sample(run.length + draws)
         run.chains = [
             old._replace(tracked=new.tracked, count=new.count) for old, new in zip(chains, run.chains, strict=True)
         ]
@@ -167,25 +187,23 @@ class Loop:
     def sample(self, length: int, least_stride: int = 1) -> None:
         """Draw until the run has `length` draws a chain, or time runs out. `least_stride` is between snapshots."""
         run, have = self.run, self.run.length
-        pieces = [(run.draws, run.stats)] if have else []
-        while have < length and not (self._late() and have >= FEWEST_DRAWS):
+        while have < length and not (self._must_stop() and have >= FEWEST_DRAWS):
             count = min(length - have, SLOTS, max(1, self.sweeps_per_chunk // run.thin))
             if self.snapshots:
                 stride = max(least_stride, snapshot_stride(have + 1, self.snapshots))
                 count = min(count, stride - have % stride)
-            pieces.append(self._advance([run.thin] * count, "sampling"))
+            self.pieces.append(self._advance([run.thin] * count, "sampling"))
             have += count
             if self.snapshots and have % (stride := max(least_stride, snapshot_stride(have, self.snapshots))) == 0:
                 with precision():
                     taken = [self.snapshot(chain.state, self.data) for chain in run.chains]
                 run.snapshots = {draw: each for draw, each in run.snapshots.items() if (draw + 1) % stride == 0}
                 run.snapshots[have - 1] = jax.tree.map(lambda *leaves: np.stack(leaves), *taken)
-        run.out_of_time = have < length
-        run.draws, run.stats = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *pieces)
+        self._joined().out_of_time = have < length
 
     def sample_until(self, shortfall: Callable[[Draws], float]) -> None:
         """Draw until `shortfall`, the factor by which the run still seems too short, is at most 1."""
-        run, length = self.run, max(FIRST_CHECK, self.run.length)
+        run, length = self.run, self.run.plan.setdefault("length", max(FIRST_CHECK, self.run.length))
         while True:
             self.sample(length)
             if run.out_of_time or (factor := shortfall(run.draws)) <= 1:
@@ -193,6 +211,6 @@ class Loop:
             if run.length > MOST_DRAWS or sum(values.nbytes for values in run.draws.values()) > MOST_BYTES:
                 run.halve()
             # The worst of many R-hats is a noisy guide, so a run that is nearly there grows in small steps.
-            length = 2 * math.ceil(run.length * min(2.0, max(1.15, factor**0.4)) / 2)
+            length = run.plan["length"] = 2 * math.ceil(run.length * min(2.0, max(1.15, factor**0.4)) / 2)
             expected = max(length, run.length * min(factor, 50))
             self.progress.expect("Sampling until converged", int(expected - run.length) * run.thin)

@@ -1,11 +1,13 @@
 """What every model does the same way: fitting, starting values, and saying what it will fit."""
 
+import hashlib
 import math
 import secrets
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import jax
@@ -16,9 +18,12 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from jaxocc.data.tables import LeftOut
 from jaxocc.errors import InputError, check_names, checked, warn
+from jaxocc.inference import density, methods
+from jaxocc.inference.checkpoint import Checkpoint, checkpointing
 from jaxocc.inference.convergence import Masks, shortfalls
 from jaxocc.inference.devices import DeviceName, choose_device
-from jaxocc.inference.loop import FIRST_CHECK, Draws, Loop, Run, start_chains
+from jaxocc.inference.loop import FEWEST_DRAWS, FIRST_CHECK, Draws, Loop, Run, start_chains
+from jaxocc.inference.memory import Footprint, require_memory
 from jaxocc.inference.parts import Parts, PartsLoop
 from jaxocc.inference.progress import Progress
 from jaxocc.inference.runtime import precision
@@ -27,6 +32,7 @@ from jaxocc.plots import display
 
 if TYPE_CHECKING:
     from jaxocc.inference.analysis import Analysis
+    from jaxocc.inference.experiment import Experiment
     from jaxocc.inference.fit import Fit
 
 DEFAULT_MINUTES = 60
@@ -87,6 +93,31 @@ class Model(ABC):
     @abstractmethod
     def _analysis(self) -> "Analysis":
         """Its prediction, checks, scores, figures and report."""
+
+    def _experiment(self) -> "Experiment":
+        """Its part in simulation studies."""
+        raise NotImplementedError
+
+    def _density(self) -> density.Density:
+        raise NotImplementedError
+
+    def _program(self) -> methods.Program:
+        """The model in NumPyro, if all that is unknown in it is continuous."""
+        raise InputError(
+            f'{type(self).__name__}\'s true states are discrete, and cannot be summed out. Only method="gibbs" fits it.'
+        )
+
+    def _working_bytes(self) -> int:
+        """What a sweep needs for a moment, beyond a few arrays the size of the data."""
+        return 0
+
+    def _sampler_for(self, settings: Settings) -> Sampler:
+        if settings.method == "gibbs":
+            return self._sampler(settings.accelerate)
+        return methods.sampler_for(settings.method, self._program(), self._sampler(False))
+
+    def _warmup_for(self, settings: Settings) -> int:
+        return methods.WARMUP.get(settings.method) or self._default_warmup(settings.accelerate)
 
     def _monitored(self, posterior: xr.Dataset) -> Masks:
         """The entries that must converge."""
@@ -166,10 +197,11 @@ class Model(ABC):
         target_ess: PositiveFloat = 400,
         max_minutes: PositiveFloat | None = None,
         init: Any = None,
-        method: Literal["gibbs"] = "gibbs",
+        method: Literal["gibbs", "nuts", "vi", "map"] = "gibbs",
         accelerate: bool = True,
         progress: bool | None = None,
         device: DeviceName = "auto",
+        checkpoint: Path | None = None,
     ) -> "Fit":
         """Sample the posterior.
 
@@ -182,29 +214,65 @@ class Model(ABC):
             thin: sweeps for each draw kept.
             max_minutes: stop by then, converged or not. Without `draws`, the default is 60.
             init: starting values by parameter name, on the scale of `fit.posterior`; or a list, one for each chain.
+            method: for the occupancy models, also NumPyro's "nuts"; or an approximation, "vi" or "map".
             accelerate: False runs the paper's plain Gibbs sweep, which reaches the same posterior more slowly.
             progress: whether to show progress. By default, only in a terminal or a notebook.
             device: "cpu" or "gpu". By default, a GPU if JAX sees one.
+            checkpoint: a file in which to save the run as it goes. The same call then resumes from it.
         """
         from jaxocc.inference.fit import Fit
 
-        deadline = deadline_for(max_minutes, draws)
+        settings = Settings(secrets.randbits(31) if seed is None else seed, target_ess, accelerate, method)
+        chains, draws = methods.lengths(method, chains, draws)
+        deadline, starts = deadline_for(max_minutes, draws), self._starts(init, chains, method)
+        sampler, where = self._sampler_for(settings), choose_device(device)
+        self._require_room(sampler, len(starts), draws)
+        options = asdict(settings) | {
+            "seed": seed,
+            "chains": len(starts),
+            "warmup": warmup,
+            "draws": draws,
+            "thin": thin,
+        }
+        options["init"] = hashlib.sha256(b"".join(each.tobytes() for each in jax.tree.leaves(starts))).hexdigest()[:12]
+        with checkpointing(checkpoint, self, options) as saver, jax.default_device(where), Progress(progress) as bar:
+            model, run = self, None
+            if saver is not None:
+                settings, run = replace(settings, seed=saver.choose_seed(settings.seed)), saver.resume(sampler)
+                model = saver.model
+            if run is None:
+                began, warmup = time.perf_counter(), self._warmup_for(settings) if warmup is None else warmup
+                run = Run(start_chains(sampler, self._data, settings.seed, starts), warmup, thin)
+                run.seconds["compile"] = time.perf_counter() - began
+            if not run.plan.get("finished"):
+                model._advance(run, settings, draws, deadline, bar, saver)
+                if saver is not None and not run.out_of_time:
+                    saver.save(replace(run, plan={"finished": True}))
+        return Fit._of(model, run, settings)
+
+    def _starts(self, init: Any, chains: int | None, method: str) -> list[dict[str, np.ndarray]]:
         starts = list(init) if isinstance(init, list | tuple) else None
-        chains = chains or (len(starts) if starts else self._chains)
+        chains = chains or (len(starts) if starts else 1 if method in methods.APPROXIMATE else self._chains)
         starts = starts if starts is not None else [{} if init is None else init] * chains
         if len(starts) != chains or not all(isinstance(start, Mapping) for start in starts):
             raise InputError(f"`init` should map parameter names to values, or list {chains} such, one for each chain.")
-        starts = [self._values(start, self._startable, "starting value") for start in starts]
-        settings = Settings(secrets.randbits(31) if seed is None else seed, target_ess, accelerate, method)
-        warmup = self._default_warmup(accelerate) if warmup is None else warmup
-        with jax.default_device(choose_device(device)), Progress(progress) as bar:
-            began = time.perf_counter()
-            run = Run(start_chains(self._sampler(accelerate), self._data, settings.seed, starts), warmup, thin)
-            run.seconds["compile"] = time.perf_counter() - began
-            self._advance(run, settings, draws, deadline, bar)
-        return Fit._of(self, run, settings)
+        return [self._values(start, self._startable, "starting value") for start in starts]
 
-    def _advance(self, run: Run, settings: Settings, draws: int | None, deadline: float, bar: Progress) -> None:
+    def _require_room(self, sampler: Sampler, chains: int, draws: int | None) -> int:
+        """The bytes that such a fit needs, if there are so many."""
+        needed = Footprint.of(self, sampler).total(chains, draws)
+        require_memory(needed, "This fit", "Use fewer `chains`, fewer `draws` with more `thin`, or a smaller model.")
+        return needed
+
+    def _advance(
+        self,
+        run: Run,
+        settings: Settings,
+        draws: int | None,
+        deadline: float,
+        bar: Progress,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
         """Take `run` on by `draws`, or to convergence."""
 
         def shortfall(arrays: Draws) -> float:
@@ -212,19 +280,33 @@ class Model(ABC):
             return float(shortfalls(posterior, self._monitored(posterior), settings.target_ess)["factor"].max())
 
         with precision():
-            parts, given = self._parts(), (self._sampler(settings.accelerate), self._data, run, bar, deadline)
+            parts, given = self._parts(), (self._sampler_for(settings), self._data, run, bar, deadline)
             loop = Loop(*given) if parts is None else PartsLoop(parts, *given)
-            sweeps = (draws or FIRST_CHECK) * run.thin
+            loop.checkpoint = checkpoint
+            length = (
+                run.plan.get("length", FIRST_CHECK)
+                if draws is None
+                else run.plan.setdefault("length", run.length + draws)
+            )
+            sweeps = max(0, length - run.length) * run.thin
             bar.expect("Warming up", max(0, run.warmup - int(run.chains[0].iteration)) + sweeps)
             if not loop.warm_up():
-                return loop.glimpse()
+                return loop.glimpse(1 if settings.method == "map" else FEWEST_DRAWS)
             bar.expect("Sampling", sweeps)
             if draws is not None:
-                loop.sample(run.length + draws)
+                loop.sample(length)
             elif isinstance(loop, PartsLoop):
                 loop.sample_each(settings.target_ess)
             else:
                 loop.sample_until(shortfall)
+
+    def log_density(self, params: Any) -> jax.Array:
+        """The log of the joint density of the data and `params`, up to a constant. It works under jit, grad and vmap.
+
+        `params` is a dict of every parameter, random effects included, on the scale of `fit.posterior`; `fit.params()`
+        gives one. The occupancy models sum out occupancy. Multistate takes `true_state` too, as whole numbers.
+        """
+        return density.evaluate(self, params)
 
     def _note(self, message: str) -> None:
         self._notes = [*self._notes, message]

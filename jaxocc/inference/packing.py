@@ -22,7 +22,7 @@ def unlabelled(arrays: Mapping[str, np.ndarray]) -> xr.Dataset:
     )
 
 
-def _named(tree: Any) -> dict[str, Any]:
+def named(tree: Any) -> dict[str, Any]:
     leaves = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
@@ -32,7 +32,7 @@ def pack_run(model: "Model", run: Run) -> dict[str, xr.Dataset]:
     posterior = model._label(model._derive(run.draws))
     groups = {
         "posterior": posterior,
-        "sampler_state": unlabelled({name: leaf for name, leaf in _named(chains).items() if leaf.size}),
+        "sampler_state": unlabelled({name: leaf for name, leaf in named(chains).items() if leaf.size}),
     }
     if run.stats:
         stats = {
@@ -45,6 +45,8 @@ def pack_run(model: "Model", run: Run) -> dict[str, xr.Dataset]:
         for name, (mean, squares) in chains.tracked.items():
             variance = np.asarray(squares).mean(axis=0) / chains.count[0] + np.asarray(mean).var(axis=0)
             pooled[name] = np.stack([np.asarray(mean).mean(axis=0), np.sqrt(np.maximum(variance, 0))])
+            if chains.count.sum() == 1:
+                pooled[name][1] = np.nan
         groups["running"] = model._label(pooled, ("statistic",)).assign_coords(statistic=["mean", "sd"])
     if run.snapshots:
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *run.snapshots.values())
@@ -53,7 +55,7 @@ def pack_run(model: "Model", run: Run) -> dict[str, xr.Dataset]:
 
 
 def unpack_run(model: "Model", groups: dict[str, xr.Dataset], facts: dict[str, Any], settings: "Settings") -> Run:
-    sampler, posterior, saved = model._sampler(settings.accelerate), groups["posterior"], groups["sampler_state"]
+    sampler, posterior, saved = model._sampler_for(settings), groups["posterior"], groups["sampler_state"]
     count = posterior.sizes["chain"]
     with precision():
         like = start_chain.eval_shape(sampler, np.int64(0), np.uint32(0), model._data, {})
@@ -69,7 +71,7 @@ def unpack_run(model: "Model", groups: dict[str, xr.Dataset], facts: dict[str, A
         for place, draw in enumerate(snapshots["draw"].to_numpy()):
             run.snapshots[int(draw)] = {str(name): each.to_numpy()[:, place] for name, each in snapshots.items()}
 
-    wanted = _named(like)
+    wanted = named(like)
     fitting = {name for name, leaf in wanted.items() if name in saved and saved[name].shape[1:] == leaf.shape}
     whole = all(name in fitting or not leaf.size for name, leaf in wanted.items())
     if whole:
@@ -81,11 +83,11 @@ def unpack_run(model: "Model", groups: dict[str, xr.Dataset], facts: dict[str, A
         starts = [{name: posterior[name].to_numpy()[chain, -1] for name in names} for chain in range(count)]
         blanks = start_chains(sampler, model._data, settings.seed + run.length, starts)
         fitting = {name for name in fitting if name == "count" or name.startswith("tracked.")}
-        run.warmup = model._default_warmup(settings.accelerate)
+        run.warmup = model._warmup_for(settings)
     for chain, blank in enumerate(blanks):
         leaves = [
             saved[name].to_numpy()[chain].astype(leaf.dtype) if name in fitting else leaf
-            for name, leaf in _named(blank).items()
+            for name, leaf in named(blank).items()
         ]
         run.chains.append(jax.tree.unflatten(jax.tree.structure(like), leaves))
     if not facts["warmed_up"]:

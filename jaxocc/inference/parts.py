@@ -39,7 +39,7 @@ class _Round(NamedTuple):
     draws: Draws
     stats: Draws
     snapshots: dict[int, Draws]
-    tracked: dict[str, Moments]  # with the variance in place of the sum of squares
+    tracked: dict[str, tuple[np.ndarray, np.ndarray]]  # the mean and the variance
 
 
 def _merged(rounds: list[_Round]) -> _Round:
@@ -53,7 +53,7 @@ def _merged(rounds: list[_Round]) -> _Round:
     tracked = {}
     for name in rounds[0].tracked:
         means, variances = (np.stack(each) for each in zip(*(each.tracked[name] for each in rounds), strict=True))
-        tracked[name] = Moments(means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0))
+        tracked[name] = means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
     return _Round(draws, stats, snapshots, tracked)
 
 
@@ -127,7 +127,7 @@ class PartsLoop(Loop):
         run = self.run
         stride, count = snapshot_stride(run.length), np.float32(run.chains[0].count)
         tracked = jax.tree.map(lambda *leaves: np.stack(leaves), *(chain.tracked for chain in run.chains))
-        tracked = {name: Moments(mean, squares / count) for name, (mean, squares) in tracked.items()}
+        tracked = {name: (mean, squares / count) for name, (mean, squares) in tracked.items()}
         snapshots = {draw: each for draw, each in run.snapshots.items() if (draw + 1) % stride == 0}
 
         def of(part: int) -> _Round:
@@ -146,35 +146,34 @@ class PartsLoop(Loop):
 
     def sample_each(self, target_ess: float) -> None:
         """Add rounds of draws for each part until it has converged, and then thin them to the length of one."""
-        run, active = self.run, np.arange(self.parts.count)
+        run, plan, paces = self.run, self.run.plan, self.run.paces
+        assert paces is not None
         length = max(FIRST_CHECK, run.length, math.ceil(3.2 * target_ess / len(run.chains)))
         length += -length % snapshot_stride(length)  # so that thinning keeps the draws that have snapshots
-        self.progress.expect("Sampling", (length - run.length) * run.thin)
-        self.sample(length)
-        if run.out_of_time:
-            return
-        paces, rounds = run.paces, {part: [first] for part, first in self._split(active).items()}
-        assert paces is not None
-        due = np.ones(len(active))  # the rounds at which each is next judged
-        while True:
+        length = plan.setdefault("length", length)
+        due = plan.setdefault("due", np.ones(len(paces)))  # the rounds at which each is next judged; NaN once converged
+        rounds = plan["rounds"] = [[_Round(*each) for each in held] for held in plan.get("rounds", [[]] * len(paces))]
+        while len(active := np.flatnonzero(~np.isnan(due))):
             held = len(rounds[active[0]])
+            self._group(active)
+            phase = f"Sampling the {len(active):,} not yet converged" if held else "Sampling"
+            self.progress.expect(phase, (length - run.length) * run.thin)
+            self.sample(length, snapshot_stride(length) if held else 1)
+            if run.out_of_time:
+                if not held:
+                    return
+                break  # a part of a round would be thinned unevenly, so it is dropped
+            for part, new in self._split(active).items():
+                rounds[part].append(new)
+            run.forget()
+            held += 1
             if len(judged := active[due[active] <= held]):
                 draws = jax.tree.map(lambda *each: np.stack(each, axis=2), *(_merged(rounds[p]).draws for p in judged))
                 factors = self.parts.shortfall(draws, judged, target_ess)
                 due[judged] = np.where(factors <= 1, np.nan, held * np.minimum(2, factors**0.5))
-            if not len(active := active[~np.isnan(due[active])]):
-                break
             if held == MOST_ROUNDS:
-                for part in active.tolist():
+                for part in np.flatnonzero(~np.isnan(due)).tolist():
                     rounds[part] = [_merged(rounds[part][pair : pair + 2]) for pair in range(0, held, 2)]
                     paces[part], due[part] = 2 * paces[part], due[part] / 2
-            self._group(active)
-            self.progress.expect(f"Sampling the {len(active):,} not yet converged", length * run.thin)
-            run.forget()
-            self.sample(length, snapshot_stride(length))
-            if run.out_of_time:  # a part of a round would be thinned unevenly, so it is dropped
-                break
-            for part, new in self._split(active).items():
-                rounds[part].append(new)
-        run.paces = [pace * len(each) for pace, each in zip(paces, rounds.values(), strict=True)]
-        self._join([_merged(each) for each in rounds.values()])
+        run.paces = [pace * len(each) for pace, each in zip(paces, rounds, strict=True)]
+        self._join([_merged(each) for each in rounds])

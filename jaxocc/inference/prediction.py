@@ -27,7 +27,9 @@ class Predictor:
         self.what, self.sample = what or self.analysis.quantities[0], Sample(fit, draws)
         check_names([self.what], self.analysis.quantities, "quantity to predict")
         self.table, self.values, self.dim, self.labels = self.analysis.predict(self.sample, source, self.what, typical)
-        if not fit.converged:
+        if fit.approximate:
+            warn(fit._verdict)
+        elif not fit.converged:
             warn("The fit has not converged, so these predictions cannot be trusted. Use `fit.extend()`.")
         self.size = len(self.table.frame)
         step = int(

@@ -71,8 +71,14 @@ def _methods(fit: "Fit") -> list[str]:
     analysis, sizes, table = fit.model._analysis(), fit.posterior.sizes, fit._shortfalls
     checked = fit.check()._verdict.partition(". ")[0].rstrip(".")
     outcome = "The chains converged" if fit.converged else f"The chains did NOT converge (the limit is {MAX_RHAT})"
+    if fit.approximate:
+        how = "by variational inference with a low-rank normal distribution"
+        return [
+            f"{analysis.methods()} We approximated the posterior {how}, in jaxocc {__version__}. {checked}.",
+            analysis.reference,
+        ]
     text = (
-        f"{analysis.methods()} We sampled the posterior with jaxocc {__version__}, keeping "
+        f"{analysis.methods()} We sampled the posterior with {'NUTS in ' * (fit.method == 'nuts')}jaxocc {__version__}, keeping "
         f"{counted(sizes['draw'], 'draw')} from each of {counted(sizes['chain'], 'chain')} after warm-up. {outcome}: "
         f"the largest rank-normalised R-hat was {table['r_hat'].max():.3f}, and the smallest bulk effective sample "
         f"size {table['ess_bulk'].min():,.0f} (Vehtari et al. 2021). {checked}."
@@ -80,30 +86,46 @@ def _methods(fit: "Fit") -> list[str]:
     return [text, analysis.reference, _DIAGNOSTICS]
 
 
-def write_report(fit: "Fit", path: Path) -> Path:
-    model, analysis, checks = fit.model, fit.model._analysis(), fit.check()
+def _trust(fit: "Fit") -> list[tuple[str, str]]:
+    checks = [] if fit.method == "map" else [("good" if fit.check().passed else "caution", fit.check()._verdict)]
     if not fit.converged:
-        trust = [("bad", f"Do not use these numbers yet. {fit._verdict}")]
-    elif checks.passed and not fit._cautions:
-        trust = [("good", f"Nothing speaks against this fit. {fit._verdict}")]
+        first = "bad", "Do not use these numbers yet."
+    elif fit.approximate:
+        first = "caution", "Do not publish these numbers."
+    elif fit.check().passed and not fit._cautions:
+        first = "good", "Nothing speaks against this fit."
     else:
-        trust = [("caution", f"Use this fit with care, for the reasons below. {fit._verdict}")]
-    trust += [("good" if checks.passed else "caution", checks._verdict), *(("caution", each) for each in fit._cautions)]
+        first = "caution", "Use this fit with care, for the reasons below."
+    return [(first[0], f"{first[1]} {fit._verdict}"), *checks, *(("caution", each) for each in fit._cautions)]
+
+
+def write_report(fit: "Fit", path: Path) -> Path:
+    model, analysis = fit.model, fit.model._analysis()
     described = [*model._describe(), *(("Note", note) for note in model._notes)]
-    priors = [text for heading, text in described if heading == "Prior"]
-    caption = "The parameters that mix most slowly. The chains should overlap, with no drift."
     sections = [
-        Section("What the fit found", analysis.findings(fit)),
-        *analysis.sections(fit),
-        Section("Model checks", _checks(fit)),
-        Section("Convergence", [fit._effort + ".", Picture(fit.plot.trace(), caption)]),
         Section("Model and data", [Facts([row for row in described if row[0] != "Prior"])]),
         Section("Data left out", [f"Left out {each}." for each in model._left_out] or ["Nothing was left out."]),
-        Section("Priors", priors),
-        Section("Methods", _methods(fit)),
-        Section("All parameters", ["Lower and upper bound a central 95% credible interval.", fit.summary()]),
+        Section("Priors", [text for heading, text in described if heading == "Prior"]),
     ]
-    page = render(f"{type(model).__name__} report", trust, sections, __version__)
+    if fit.method == "map":  # every finding, figure and check speaks of uncertainty
+        sections.insert(0, Section("The mode", [fit.summary()[["mean"]].rename(columns={"mean": "mode"})]))
+    else:
+        caption = "The parameters that mix most slowly. The chains should overlap, with no drift."
+        traces = [] if fit.approximate else [Picture(fit.plot.trace(), caption)]
+        sections = [
+            Section("What the fit found", analysis.findings(fit)),
+            *analysis.sections(fit),
+            Section("Model checks", _checks(fit)),
+            Section("Convergence", [fit._effort + ".", *traces]),
+            *sections,
+            Section("Methods", _methods(fit)),
+            Section("All parameters", ["Lower and upper bound a central 95% credible interval.", fit.summary()]),
+        ]
+    return write_page(path, f"{type(model).__name__} report", _trust(fit), sections)
+
+
+def write_page(path: Path, title: str, trust: list[tuple[str, str]], sections: list[Section]) -> Path:
+    page = render(title, trust, sections, __version__)
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8")
     return path

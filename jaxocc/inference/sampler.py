@@ -111,7 +111,7 @@ def start_chain(sampler: Sampler, seed: Array, number: Array, data: Data, start:
     return Chain(jr.key_data(key), state, jnp.int32(0), tracked, jnp.int32(0), jnp.int32(-1))
 
 
-def _scan_slots(sampler: Sampler, chain: Chain, data: Data, sweeps: Array, warmup: Array) -> tuple[Chain, Drawn]:
+def scan_slots(sampler: Sampler, chain: Chain, data: Data, sweeps: Array, warmup: Array) -> tuple[Chain, Drawn]:
     """`chain` may be a stack of chains with one `iteration` and `count`, so that they branch and stop together."""
     each: Callable[..., Any] = jax.vmap if chain.key.ndim > 1 else lambda function: function
 
@@ -162,10 +162,10 @@ def run_chunk(
     The counts are data, and an empty slot costs nothing, so one program serves warm-up, any thinning and any length.
     """
     if len(chains) == 1:
-        return [_scan_slots(sampler, chains[0], data, sweeps, warmup)]
+        return [scan_slots(sampler, chains[0], data, sweeps, warmup)]
     stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *chains)
     stack = stack._replace(iteration=chains[0].iteration, count=chains[0].count)
-    stack, drawn = _scan_slots(sampler, stack, data, sweeps, warmup)
+    stack, drawn = scan_slots(sampler, stack, data, sweeps, warmup)
     stack = stack._replace(iteration=jnp.tile(stack.iteration, len(chains)), count=jnp.tile(stack.count, len(chains)))
     by_chain = stack, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), drawn)
     return [jax.tree.map(itemgetter(number), by_chain) for number in range(len(chains))]

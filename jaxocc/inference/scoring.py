@@ -21,12 +21,15 @@ def _announced(score: Score) -> Score:
 
 
 def estimate(fit: Fit, method: str, draws: int | None) -> Score:
+    fit._require_draws("A score")
     analysis, sample = fit.model._analysis(), Sample(fit, draws)
     doubts = [] if fit.converged else ["The fit has not converged, so this score cannot be trusted."]
+    doubts += ["The fit is an approximation, so this score is one too."] * fit.approximate
     return _announced(scores.estimate(method, analysis.units(), analysis.log_likelihood(sample), sample.size, doubts))
 
 
 def cross_validate(fit: Fit, k: int, how: str, block_size: float | None, seed: int, options: dict[str, Any]) -> Score:
+    fit._require_draws("A score")
     analysis, settings, run = fit.model._analysis(), fit._header["settings"], fit._header["run"]
     units = analysis.units()
     if how == "blocks":
@@ -37,7 +40,7 @@ def cross_validate(fit: Fit, k: int, how: str, block_size: float | None, seed: i
         group = units.place
     noun = "blocks" if how == "blocks" else "places"
     fold = folds.deal(np.unique(group, return_inverse=True)[1], k, seed, noun)
-    options |= {name: settings[name] for name in ("seed", "target_ess", "accelerate")}
+    options |= {name: settings[name] for name in ("seed", "target_ess", "accelerate", "method")}
     options |= {"chains": fit.posterior.sizes["chain"], "warmup": run["warmup"]}
     elpd, unconverged = np.empty(len(fold)), 0
     for held in (fold == number for number in range(k)):

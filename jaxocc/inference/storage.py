@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,8 @@ def replacing(path: Path) -> Iterator[Path]:
     scratch = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())  # or a power cut could leave the new name on an empty file
         os.replace(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)
@@ -44,13 +46,14 @@ def write(path: Path, groups: dict[str, xr.Dataset], header: dict[str, Any]) -> 
         tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
 
 
-def read(path: Path) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+def read(path: Path, skip: Collection[str] = ()) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     if not path.is_file():
         raise InputError(f"There is no file at {path}. Give the path of a saved fit, such as out/fit.nc.")
     try:
         with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
             attrs = dict(tree.attrs)
-            groups = {name: node.to_dataset().load().drop_encoding() for name, node in tree.children.items()}
+            wanted = (name for name in tree.children if name not in skip)
+            groups = {name: tree.children[name].to_dataset().load().drop_encoding() for name in wanted}
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(
             f"{path} is cut short, damaged or not a netCDF file ({error}). Copy or fit it again."

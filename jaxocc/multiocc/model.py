@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
@@ -14,13 +15,17 @@ from jaxocc.data.tables import Table, read_table
 from jaxocc.errors import InputError, checked, counted, listing
 from jaxocc.inference.analysis import Analysis
 from jaxocc.inference.convergence import Masks
+from jaxocc.inference.density import Density, exposed, require_float64
+from jaxocc.inference.experiment import Experiment
 from jaxocc.inference.fit import Fit
+from jaxocc.inference.methods import Program
 from jaxocc.inference.model import Model
 from jaxocc.inference.priors import REAL, Prior, read_priors
 from jaxocc.inference.sampler import Sampler
-from jaxocc.multiocc import basis, results, simulate
+from jaxocc.multiocc import basis, program, results, simulate
 from jaxocc.multiocc.arrays import Data, by_season, lay_out_visits, rank_within
 from jaxocc.multiocc.density import corr_range
+from jaxocc.multiocc.experiment import MultiOccExperiment
 from jaxocc.multiocc.fast import FAST
 from jaxocc.multiocc.sweep import PLAIN
 from jaxocc.multiocc.terms import DEFAULT_PRIOR, Side
@@ -172,7 +177,7 @@ class MultiOcc(Model):
         chosen, surveyed = self._selection, np.flatnonzero(self._tried.any(axis=1))
         place = rank_within(chosen.unit_season[surveyed])
         shape = len(chosen.seasons), 8 * (place.max() // 8 + 1)  # a whole number of vector registers wide
-        slot = np.full(len(chosen.unit_site), -1)
+        self._slot = slot = np.full(len(chosen.unit_site), -1)
         slot[surveyed] = chosen.unit_season[surveyed] * shape[1] + place
 
         def padded(values: np.ndarray, dtype: type) -> np.ndarray:
@@ -270,10 +275,29 @@ class MultiOcc(Model):
     def _files(self, fit: Fit) -> Mapping[str, Any]:
         return {"occupancy.csv": results.occupancy(fit)}
 
+    def _experiment(self) -> Experiment:
+        return MultiOccExperiment(self)
+
+    def _density(self) -> Density:
+        return Density.of(self, program.log_density)
+
+    def _program(self) -> Program:
+        return program.PROGRAM
+
     def _analysis(self) -> Analysis:
         from jaxocc.multiocc.analysis import MultiOccAnalysis
 
         return MultiOccAnalysis(self)
+
+    def numpyro_model(self) -> dict[str, Any]:
+        """This model in NumPyro, with occupancy summed out: give it to NUTS or SVI, or call it inside your own.
+
+        It needs float64. It returns the parameters, by their names and on their scale in `fit.posterior`.
+        """
+        require_float64("`numpyro_model`")
+        data = jax.device_put(self._data)
+        state = program.model(data)
+        return exposed(PLAIN.record(state, data), program.sites(state, data))
 
     @checked
     def simulate(self, params: Any, seed: NonNegativeInt | None = None) -> Surveys:

@@ -28,6 +28,10 @@ def _unused(terms: Terms) -> Float[Array, "species term term"]:
     return jnp.eye(terms.used.shape[1]) * ~terms.used[:, None]
 
 
+def from_user(coefficients: Array, terms: Terms) -> Array:
+    return jnp.linalg.solve(terms.to_user + _unused(terms), (coefficients * terms.used)[..., None])[..., 0]
+
+
 def start_params(key: Array, data: Data, start: Values) -> Params:
     """Intercepts near the naive rates, and everything scattered by far more than a posterior sd."""
     (seasons, species, _), size = data.detected.shape, len(data.axes)
@@ -41,7 +45,7 @@ def start_params(key: Array, data: Data, start: Values) -> Params:
 
     def coefficients(name: str, noise: Array, rate: Array | float, terms: Terms) -> Array:
         if name in start:
-            return jnp.linalg.solve(terms.to_user + _unused(terms), (start[name] * terms.used)[..., None])[..., 0]
+            return from_user(start[name], terms)
         spread = 0.5 * noise / noise.shape[1] ** 0.5
         return spread.at[:, 0].add(jnp.clip(ndtri(rate), -2, 1)) * terms.used
 

@@ -18,6 +18,8 @@ from jaxocc.data.tables import Table
 from jaxocc.errors import InputError, checked, counted, listing
 from jaxocc.inference.analysis import Analysis
 from jaxocc.inference.convergence import Masks, shortfalls
+from jaxocc.inference.density import Density
+from jaxocc.inference.experiment import Experiment
 from jaxocc.inference.fit import Fit
 from jaxocc.inference.loop import Draws
 from jaxocc.inference.model import Model
@@ -25,8 +27,9 @@ from jaxocc.inference.parts import Parts
 from jaxocc.inference.priors import Prior, read_priors
 from jaxocc.inference.runtime import persistent_cache, precision
 from jaxocc.inference.sampler import Sampler
-from jaxocc.multistate import derived, identification, results, sweep
-from jaxocc.multistate.arrays import Data, Parameters, Quadrat
+from jaxocc.multistate import derived, identification, joint, results, sweep
+from jaxocc.multistate.arrays import Data, Quadrat
+from jaxocc.multistate.experiment import MultistateExperiment
 from jaxocc.multistate.simulate import simulate
 from jaxocc.spatial.smoother import lay_tiles
 
@@ -262,6 +265,16 @@ class Multistate(Model):
             "unidentified.csv": identification.unidentified(fit),
         }
 
+    def _experiment(self) -> Experiment:
+        return MultistateExperiment(self)
+
+    def _density(self) -> Density:
+        return joint.density_of(self)
+
+    def _working_bytes(self) -> int:
+        present = self._data.quadrats.tiles.present
+        return 12 * present.size * present.shape[-1] * (self._kernel != "none")  # each tile's own kernel
+
     def _analysis(self) -> Analysis:
         from jaxocc.multistate.analysis import MultistateAnalysis
 
@@ -279,11 +292,9 @@ class Multistate(Model):
         values = self._values(given, self._startable, "parameter")
         if lacking := [name for name in self._startable if name not in values]:
             raise InputError(f"To simulate, `params` also needs {', '.join(lacking)}.")
-        census, count = self._source, len(self._members)
-        stacked: dict[str, Any] = {name: value if self._data.named else value[None] for name, value in values.items()}
+        census = self._source
         with precision(), persistent_cache():
-            kernel = sweep.as_kernel(stacked, np.tile([1.0, 1.0, 0.0], (count, 1)), self._data)  # type: ignore[arg-type]
-            parameters = Parameters(stacked["transition"], stacked["initial"], stacked["error_rate"], kernel)
+            parameters = sweep.parameters_at(values, self._data)  # type: ignore[arg-type]
             key = jr.key(secrets.randbits(31) if seed is None else seed, impl="threefry2x32")
             occupants, readings = map(np.asarray, simulate(key, parameters, self._data))
         quadrat, tile, time, _, slot = self._cells

@@ -37,6 +37,13 @@ def _joined(model: "Multistate", parts: list[pd.DataFrame]) -> pd.DataFrame:
     )
 
 
+def point_estimate(name: str, draws: np.ndarray) -> np.ndarray:
+    """From (draw, quadrat, ...)."""
+    if name in _PROPORTIONS:
+        return np.array([derived.spatial_median(each) for each in draws.swapaxes(0, 1)])
+    return np.array([derived.mode(each) for each in draws.reshape(len(draws), -1).T]).reshape(draws.shape[1:])
+
+
 @checked
 def estimates(fit: Any, prob: Probability = 0.95) -> pd.DataFrame:
     """The paper's point estimates, with central intervals: a row for each entry of each parameter.
@@ -47,10 +54,7 @@ def estimates(fit: Any, prob: Probability = 0.95) -> pd.DataFrame:
     model, parts = fit.model, []
     for name in model._variables:
         draws = stacked(model, fit.posterior, name)
-        if name in _PROPORTIONS:
-            estimate = np.array([derived.spatial_median(each) for each in draws.swapaxes(0, 1)])
-        else:
-            estimate = np.array([derived.mode(each) for each in draws.reshape(len(draws), -1).T])
+        estimate = point_estimate(name, draws)
         lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
         parts.append(_rows(model, name).assign(estimate=estimate.ravel(), lower=lower.ravel(), upper=upper.ravel()))
     return _joined(model, parts)

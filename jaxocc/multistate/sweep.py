@@ -72,6 +72,13 @@ def as_kernel(values: Values, default: Array, data: Data) -> Array:
     return jnp.column_stack([bandwidth, values.get("bandwidth_corr", default[:, 2]).reshape(-1)])
 
 
+def parameters_at(values: Values, data: Data) -> Parameters:
+    """From every parameter, on the scale of the posterior."""
+    stacked = {name: value if data.named else value[None] for name, value in values.items()}
+    kernel = as_kernel(stacked, jnp.tile(jnp.array([1.0, 1.0, 0.0]), (len(data.quadrats.gaps), 1)), data)
+    return Parameters(stacked["transition"], stacked["initial"], stacked["error_rate"], kernel)
+
+
 def init(key: Array, data: Data, start: Values) -> State:
     """Take the readings as true, and scatter the parameters widely about what they then suggest."""
     quadrats, states = data.quadrats, data.states

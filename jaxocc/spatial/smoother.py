@@ -75,7 +75,7 @@ def _corr(kernel: Array) -> Array:
     return kernel[2] if len(kernel) == 3 else jnp.zeros_like(kernel[0])
 
 
-def _weight(kernel: Array, dx: Array, dy: Array) -> Array:
+def kernel_weight(kernel: Array, dx: Array, dy: Array) -> Array:
     root = jnp.sqrt(1 - _corr(kernel) ** 2)
     factors = jnp.stack([1 / kernel[0], 1 / (kernel[1] * root), _corr(kernel) / (kernel[0] * root)]).astype(dx.dtype)
     return jnp.exp(-0.5 * ((factors[0] * dx) ** 2 + (factors[1] * dy - factors[2] * dx) ** 2))
@@ -99,7 +99,7 @@ def tile_weights(tiles: Tiles, kernel: Kernel, other: Any = slice(None)) -> Floa
         across, down = lax.optimization_barrier((across, down))
         return lax.optimization_barrier(down[:, None] * across).reshape(1, len(x), len(x))
     source, target = tiles.xy[other][..., None], tiles.xy[:, :, None]
-    return jnp.where(present, _weight(kernel, source[:, 0] - target[:, 0], source[:, 1] - target[:, 1]), 0)
+    return jnp.where(present, kernel_weight(kernel, source[:, 0] - target[:, 0], source[:, 1] - target[:, 1]), 0)
 
 
 def _over_neighbours(tiles: Tiles, kernel: Array, visit: Any, start: Any) -> Any:
@@ -205,7 +205,7 @@ def draw_nearby(
         if kernel is None:
             return fits.astype(dtype)
         dx, dy = (tiles.xy[:, axis, slot][tile] - tiles.xy[:, None, None, axis] for axis in (0, 1))
-        return jnp.where(fits, _weight(kernel, dx, dy), 0)
+        return jnp.where(fits, kernel_weight(kernel, dx, dy), 0)
 
     def pass_slot(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         running, chosen = carry

@@ -1,0 +1,56 @@
+"""FastOcc in a simulation study."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import expit, logit
+
+from jaxocc.fastocc import sweep
+from jaxocc.fastocc.arrays import Data
+from jaxocc.fastocc.simulate import simulate_state, with_results
+from jaxocc.inference.convergence import Masks
+from jaxocc.inference.experiment import Experiment, declining
+from jaxocc.inference.loop import Draws
+from jaxocc.inference.sampler import Values
+
+
+class FastOccExperiment(Experiment):
+    tracked = ("spatial_effect",)
+
+    @staticmethod
+    def simulate(key: Array, truth: Values, data: Data) -> tuple[Array, Values]:
+        state, seen = simulate_state(key, truth, data)
+        field = {name: each for name, each in sweep.track(state, data).items() if name in FastOccExperiment.tracked}
+        return seen.astype(jnp.int8), sweep.record(state, data) | field
+
+    @staticmethod
+    def attach(data: Data, outcomes: Array) -> Data:
+        return with_results(data, outcomes > 0)
+
+    def cells(self) -> np.ndarray:
+        return self.model._visits.frame.index.to_numpy()
+
+    @property
+    def required(self) -> list[str]:
+        return self.model._required
+
+    def with_decline(self, truth: dict[str, np.ndarray], decline: float) -> dict[str, np.ndarray]:
+        return declining(self.model, truth, decline, expit, logit)
+
+    def derive(self, draws: Draws) -> Draws:
+        index = draws["occupancy_index"]
+        return draws | {"change": index[..., -1] / index[..., 0] - 1}
+
+    def reported(self) -> Masks:
+        return {**super().reported(), **({"change": True} if self.data.shape[0] > 1 else {})}
+
+    def scores(self, means: Draws, truth: Draws) -> dict[str, float]:
+        """The field's mean absolute error: at the sites never visited, if there are any.
+
+        Its mean is taken out first, since only the priors tell that from the intercept.
+        """
+        if "spatial_effect" not in truth:
+            return {}
+        error, unvisited = means.get("spatial_effect", 0) - truth["spatial_effect"], np.ones(self.data.shape[1], bool)
+        unvisited[self.data.unit_site] = False
+        return {"field_error": float(np.abs(error - error.mean())[unvisited | (not unvisited.any())].mean())}

@@ -1,0 +1,114 @@
+"""A run saved as it goes, from which it carries on to the draws that it would have made unbroken."""
+
+import glob
+import json
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxocc._version import __version__
+from jaxocc.errors import InputError, warn
+from jaxocc.inference import bundle, guard
+from jaxocc.inference.loop import Run
+from jaxocc.inference.packing import named
+from jaxocc.inference.runtime import precision
+from jaxocc.inference.sampler import Sampler, start_chain
+
+if TYPE_CHECKING:
+    from jaxocc.inference.model import Model
+
+FORMAT_VERSION = 1
+SECONDS = 20.0  # from one save to the end of the chunk after which the next is made
+_AFRESH = "start afresh, by deleting that file or, in a command, adding --overwrite"
+
+
+class ChangedError(InputError):
+    """The checkpoint cannot serve this run."""
+
+
+class Checkpoint:
+    """`options` are those of `model.fit` that decide the draws, as the user gave them."""
+
+    def __init__(self, path: Path, model: "Model", options: dict[str, Any], signals: guard.Signals) -> None:
+        self.path, self.model, self.signals = path, model, signals
+        given = guard.data_fingerprint(model._source) | {"kind": model._kind}
+        self.inputs = json.loads(json.dumps(given | guard.flattened(model._arguments | options)))
+        self.header: dict[str, Any] = {}
+        self.saved_at, self.warned = time.monotonic(), False
+        if path.exists():
+            with self._reading():
+                self.header = bundle.read_header(path)
+                if self.header["format_version"] > FORMAT_VERSION:
+                    raise InputError(f"{path} is from a newer jaxocc, {self.header['jaxocc_version']}. Upgrade jaxocc.")
+                guard.require_unchanged(self.header["inputs"], self.inputs, f"The checkpoint {path}", _AFRESH)
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise ChangedError(str(error)) from None
+        except (*bundle.DAMAGE, OSError):
+            raise ChangedError(
+                f"{self.path} is cut short, damaged or not a jaxocc checkpoint. Name another file; or {_AFRESH}."
+            ) from None
+
+    def choose_seed(self, seed: int) -> int:
+        """The seed that the run began with, if it has begun."""
+        return self.header.setdefault("seed", seed)
+
+    def resume(self, sampler: Sampler) -> Run | None:
+        """The saved run. `model` then has the arrays it ran with, which another machine may derive otherwise."""
+        if not self.path.exists():
+            return None
+        with self._reading():
+            saved, stored = bundle.read_tree(self.path)
+        model = self.model
+        if not all(np.array_equal(array, stored[name]) for name, array in model._stored.items()):
+            self.model = model._restore(model._source, model._arguments, stored)
+            self.model._notes = model._notes
+        with precision():
+            like = start_chain.eval_shape(sampler, np.int64(0), np.uint32(0), model._data, {})
+        shapes = {name: (leaf.shape, leaf.dtype) for name, leaf in named(like).items()}
+        if shapes != {name: (leaf.shape, leaf.dtype) for name, leaf in saved["chains"][0].items()}:
+            raise ChangedError(
+                f"{self.path} holds the state of jaxocc {self.header['jaxocc_version']}'s sampler, which is not this "
+                f"one's. Finish the run with that release; or {_AFRESH}."
+            )
+        chains = [jax.tree.unflatten(jax.tree.structure(like), map(each.get, shapes)) for each in saved["chains"]]
+        return Run(**saved | {"chains": chains, "out_of_time": False})
+
+    def offer(self, current: Callable[[], Run], now: bool = False) -> None:
+        """Save if it is time to, or if a signal asks the run to stop; and then stop it."""
+        if now or self.signals.received is not None or time.monotonic() - self.saved_at > SECONDS:
+            self.save(current())
+        self.signals.stop()
+
+    def save(self, run: Run) -> None:
+        self.saved_at = time.monotonic()
+        self.header |= {"format_version": FORMAT_VERSION, "jaxocc_version": __version__, "inputs": self.inputs}
+        state = {each.name: getattr(run, each.name) for each in fields(run)} | {"chains": list(map(named, run.chains))}
+        try:
+            bundle.write_bundle(self.path, self.header, (state, dict(self.model._stored)))
+        except OSError as error:
+            if not self.warned:
+                kept = "The last one is whole" if self.path.exists() else "There is none yet"
+                warn(f"Cannot write the checkpoint {self.path}: {error.strerror}. {kept}, and the run goes on.")
+            self.warned = True
+
+
+@contextmanager
+def checkpointing(path: Path | None, model: "Model", options: dict[str, Any]) -> Iterator[Checkpoint | None]:
+    if path is None:
+        yield None
+        return
+    with guard.holding(path.with_name(f".{path.name}.lock"), path), guard.Signals() as signals:
+        for stale in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):  # of a run that was killed as it saved
+            stale.unlink()
+        yield Checkpoint(path, model, options, signals)

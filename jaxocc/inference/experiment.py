@@ -1,0 +1,79 @@
+"""What a model supplies to a simulation study."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from jaxocc.errors import InputError
+from jaxocc.inference.convergence import Masks
+from jaxocc.inference.loop import Draws
+from jaxocc.inference.sampler import Data, Values
+
+
+class Experiment(ABC):
+    """Made from a model, whose own results it ignores. *Outcomes* are new results, as one flat int8 array."""
+
+    tracked: ClassVar[tuple[str, ...]] = ()  # the running means that `scores` reads
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.data = model, model._data
+
+    @staticmethod
+    @abstractmethod
+    def simulate(key: Array, truth: Values, data: Data) -> tuple[Array, Values]:
+        """Outcomes, and the true values of what the sampler records and tracks."""
+
+    @staticmethod
+    @abstractmethod
+    def attach(data: Data, outcomes: Array) -> Data:
+        """The data, with these outcomes."""
+
+    @abstractmethod
+    def cells(self) -> np.ndarray:
+        """For each outcome, a number that any model of the same tables gives it; -1 where it is padding."""
+
+    @property
+    @abstractmethod
+    def required(self) -> list[str]:
+        """What the truth must give."""
+
+    def free_shape(self, name: str) -> tuple[int, ...]:
+        """The shape in which to draw a true value; it is then broadcast."""
+        return tuple(len(self.model._coords[dim]) for dim in self.model._dims[name])
+
+    def with_decline(self, truth: dict[str, np.ndarray], decline: float) -> dict[str, np.ndarray]:
+        raise InputError("`decline` is for the occupancy models. Remove it.")
+
+    def derive(self, draws: Draws) -> Draws:
+        return self.model._derive(draws)
+
+    def reported(self) -> Masks:
+        """Of `derive`'s variables; any that the model does not know is a single number."""
+        return self.model._reported()
+
+    def point_estimate(self, name: str, draws: np.ndarray) -> np.ndarray:
+        """From (draw, ...)."""
+        return draws.mean(axis=0)
+
+    def scores(self, means: Draws, truth: Draws) -> dict[str, float]:
+        """Errors that are summed over a long array."""
+        return {}
+
+    def naive(self, outcomes: np.ndarray) -> Draws:
+        raise InputError('method = "naive" is for Multistate. Remove that estimator.')
+
+
+def declining(
+    model: Any, truth: dict[str, np.ndarray], decline: float, cdf: Any, inverse: Any
+) -> dict[str, np.ndarray]:
+    """Set the coefficient of `trend`, so that occupancy falls by this share as it goes from 0 to 1."""
+    terms = list(model._coords["occupancy_term"])
+    if not {"Intercept", "trend"} <= set(terms):
+        raise InputError('`decline` sets the coefficient of `trend`. Add it to the model: occupancy = "trend".')
+    coefficients, trend = truth["occupancy_coef"].copy(), terms.index("trend")
+    if not ((last := cdf(coefficients[..., 0]) * (1 - decline)).min() > 0 and last.max() < 1):
+        raise InputError(f"`decline` is {decline:g}, which takes occupancy outside 0 to 1. Give 0.3 for a fall of 30%.")
+    coefficients[..., trend] = (inverse(last) - coefficients[..., 0]) * (decline != 0)
+    return truth | {"occupancy_coef": coefficients}

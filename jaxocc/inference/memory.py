@@ -1,0 +1,73 @@
+"""How much memory there is, and about how much a fit needs."""
+
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+import psutil
+
+from jaxocc.errors import InputError
+from jaxocc.inference.loop import SNAPSHOTS
+from jaxocc.inference.runtime import cores, precision
+from jaxocc.inference.sampler import Sampler, start_chain
+
+if TYPE_CHECKING:
+    from jaxocc.inference.model import Model
+
+BASE = 10**9  # Python, the libraries, and compiling
+USUAL_DRAWS = 1000  # a chain, in a run that goes on until it converges
+_GROUP_LIMITS = ("memory.max", "memory/memory.limit_in_bytes")  # a container's or a cluster job's, in /sys/fs/cgroup
+
+
+def memory_limit() -> float:
+    """In bytes: the machine's, or its container's, or what JAXOCC_MEMORY_GB says."""
+    if given := os.environ.get("JAXOCC_MEMORY_GB"):
+        try:
+            return float(given) * 1e9
+        except ValueError:
+            raise InputError(f"JAXOCC_MEMORY_GB is {given!r}. Set it to a number of gigabytes, such as 16.") from None
+    files = (Path("/sys/fs/cgroup") / name for name in _GROUP_LIMITS)
+    texts = (path.read_text().strip() for path in files if os.access(path, os.R_OK))
+    return min([psutil.virtual_memory().total, *(int(text) for text in texts if text.isdigit())])
+
+
+def require_memory(needed: float, what: str, cure: str) -> None:
+    if needed > (limit := memory_limit()):
+        raise InputError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and there is {limit / 1e9:,.1f} GB. {cure} "
+            "To set the limit yourself, put a number in the environment variable JAXOCC_MEMORY_GB."
+        )
+
+
+def bytes_of(tree: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+class Footprint(NamedTuple):
+    """In bytes, from the arrays' shapes. The multiples allow for copies, and suit the runs in docs/performance.md."""
+
+    shared: int  # the tables and the model's arrays
+    chain: int  # held by each chain
+    sweep: int  # more for each chain while it is being swept
+    draw: int
+    snapshot: int
+
+    @classmethod
+    def of(cls, model: "Model", sampler: Sampler) -> "Footprint":
+        with precision():
+            chain = start_chain.eval_shape(sampler, np.int64(0), np.uint32(0), model._data, {})
+            draw, snapshot = (
+                jax.eval_shape(each, chain.state, model._data) for each in (sampler.record, sampler.snapshot)
+            )
+        tables = sum(int(table.frame.memory_usage().sum()) for table in model._source._stored()[0].values())
+        data = bytes_of(model._data)
+        sweep = 6 * data + model._working_bytes()
+        return cls(2 * tables + 3 * data, 3 * bytes_of(chain), sweep, 3 * bytes_of(draw), bytes_of(snapshot))
+
+    def total(self, chains: int, draws: int | None) -> int:
+        draws = draws or USUAL_DRAWS
+        held = self.chain + draws * self.draw + min(draws, SNAPSHOTS) * self.snapshot
+        return BASE + self.shared + chains * held + min(chains, cores()) * self.sweep

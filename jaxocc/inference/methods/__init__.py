@@ -1,0 +1,47 @@
+"""Methods other than Gibbs. Each is a `Sampler` for the one loop, and so gives the same `Fit`."""
+
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from typing import NamedTuple
+
+from jaxocc.errors import InputError
+from jaxocc.inference.sampler import Data, Sampler, State, Values
+
+APPROXIMATE = ("vi", "map")
+WARMUP = {"nuts": 500, "vi": 400, "map": 2000}
+VARIATIONAL_DRAWS = 1000
+_MODULES = {"nuts": "nuts", "vi": "variational", "map": "mode"}
+_APPROXIMATIONS = {
+    "vi": "These are draws from a normal distribution fitted by variational inference, not from the posterior. "
+    "Intervals tend to be too narrow, above all for sds and correlations.",
+    "map": "This is the joint mode of the parameters and the random effects, with no uncertainty. Its sds and "
+    "correlations can be far from the posterior's, and can pull the coefficients with them.",
+}
+
+
+class Program(NamedTuple):
+    model: Callable[[Data], State]  # in NumPyro; it returns the state of the plain Gibbs sampler
+    sites: Callable[[State, Data], Values]  # the values of its sample sites that give a state
+
+
+@cache
+def sampler_for(method: str, program: Program, plain: Sampler) -> Sampler:
+    """`plain` gives the starting point, and says what to keep."""
+    from jaxocc.inference.methods.target import Target
+
+    return import_module(f"{__name__}.{_MODULES[method]}").sampler(Target(program, plain))
+
+
+def lengths(method: str, chains: int | None, draws: int | None) -> tuple[int | None, int | None]:
+    """The chains and draws to use, where the method decides them."""
+    if method != "map":
+        return chains, draws or (VARIATIONAL_DRAWS if method == "vi" else None)
+    if (chains or 1, draws or 1) != (1, 1):
+        raise InputError('method="map" finds one point. Leave `chains` and `draws` out.')
+    return 1, 1
+
+
+def verdict(method: str, settled: bool) -> str:
+    unsettled = "" if settled else " The optimiser did NOT settle: raise `warmup`, which counts its steps."
+    return f'APPROXIMATE. {_APPROXIMATIONS[method]}{unsettled} For the posterior, fit with method="gibbs".'

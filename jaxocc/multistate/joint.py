@@ -1,0 +1,69 @@
+"""The joint density of the readings, the true states and the parameters, written so that JAX can differentiate it."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import xlog1py, xlogy
+
+from jaxocc.inference.density import Density
+from jaxocc.inference.sampler import Values
+from jaxocc.multistate.arrays import Community, Data, Quadrat
+from jaxocc.multistate.density import misread
+from jaxocc.multistate.sweep import parameters_at
+from jaxocc.sampling.markov import from_start, powers
+from jaxocc.spatial.smoother import at_states, kernel_weight
+
+if TYPE_CHECKING:
+    from jaxocc.multistate.model import Multistate
+
+
+def _quadrat(community: Community, quadrat: Quadrat, data: Data) -> Array:
+    (parameters, occupants), present = community, quadrat.tiles.present
+    kernel, xy = data.kernel_of(parameters), quadrat.tiles.xy.astype(float)
+    held = jax.nn.one_hot(occupants, data.states, axis=2) * present[:, None, None]
+
+    @jax.checkpoint
+    def local(target: Array) -> Array:
+        dx, dy = (xy[:, axis, :, None] - target[axis] for axis in (0, 1))
+        sums = jnp.einsum("ktsj,kji->tsi", held, jnp.ones_like(dx) if kernel is None else kernel_weight(kernel, dx, dy))
+        return sums / jnp.maximum(sums.sum(axis=1, keepdims=True), 0.5)  # only padding has less than 1
+
+    rate, shares = parameters.error_rate, at_states(lax.map(local, xy), quadrat.readings)
+    chance = jnp.where(quadrat.readings < 0, 1, (1 - rate) * ~misread(occupants, quadrat) + rate * shares)
+    into = from_start(parameters.initial, powers(parameters.transition, data.longest_gap)[quadrat.gaps])
+    moves = into[jnp.arange(len(into))[:, None], occupants, jnp.roll(occupants, 1, axis=1)]
+    return jnp.log(chance).sum() + jnp.log(jnp.where(present[:, None], moves, 1)).sum()
+
+
+def log_density(values: Values, arrays: tuple[Data, Array]) -> Array:
+    (data, points), states = arrays, values["true_state"]
+    parameters = parameters_at(values, data)
+    communities = Community(parameters, jnp.moveaxis(states[:, points], 0, 2))
+    total = jax.vmap(_quadrat, (0, 0, None))(communities, data.quadrats, data).sum()
+    transition, initial, rate, kernel = parameters
+    total += xlogy(data.transition_prior - 1, transition).sum() / (len(rate) if data.shared else 1)
+    total += xlogy(data.initial_prior - 1, initial).sum()
+    total += (xlogy(data.error_prior[0] - 1, rate) + xlog1py(data.error_prior[1] - 1, -rate)).sum()
+    inside = [(rate >= 0) & (rate <= 1), (states >= 0) & (states < data.states), jnp.abs(kernel[:, 2]) < 1]
+    if data.kernel != "none":
+        inside.append((kernel[:, :2] > 0) & (kernel[:, :2] <= data.max_bandwidth))
+    return jnp.where(jnp.stack([each.all() for each in inside]).all(), total, -jnp.inf)
+
+
+def density_of(model: "Multistate") -> Density:
+    """`true_state` is (time, point), with the points in the order of their quadrats and then of their labels."""
+    census, shape = model._source, model._data.quadrats.tiles.present.shape
+    places = (census._point_quadrat, *np.divmod(model._slot, shape[2]))
+    points = np.zeros(shape, np.int32)
+    points[places] = np.arange(len(model._slot))
+    plain = Density.of(model, log_density)
+
+    def read(draw: Callable[[str], np.ndarray]) -> dict[str, np.ndarray]:
+        return plain.read(draw) | {"true_state": draw("occupants")[places[0], places[1], :, places[2]].T.astype(int)}
+
+    shapes = plain.shapes | {"true_state": (len(census._times), len(model._slot))}
+    return Density(log_density, (model._data, points), shapes, read)
