@@ -87,13 +87,13 @@ def checked(function: Callable[P, R]) -> Callable[P, R]:
         for name, value in bound.arguments.items():
             annotation = signature.parameters[name].annotation
             if annotation is not inspect.Parameter.empty:
-                bound.arguments[name] = _convert(name, value, annotation)
+                bound.arguments[name] = convert(name, value, annotation)
         return function(*bound.args, **bound.kwargs)
 
     return wrapper
 
 
-def _convert(name: str, value: object, annotation: Any) -> Any:
+def convert(name: str, value: object, annotation: Any) -> Any:
     from typing import Literal, get_args, get_origin
 
     from pydantic import ConfigDict, TypeAdapter, ValidationError

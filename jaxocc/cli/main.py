@@ -47,29 +47,6 @@ def _plain_errors() -> Iterator[None]:
         raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
 
 
-def _fit(config: Path, out: Path, overwrite: bool, device: str | None) -> None:
-    from jaxocc.cli.config import read_config
-    from jaxocc.cli.results import claim_folder, write_results
-    from jaxocc.inference.devices import choose_device
-
-    if device is not None:
-        choose_device(device)  # type: ignore[arg-type]  # before the data, which may take minutes to read
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always", JaxoccWarning)
-        model, options = read_config(config)
-    model._keep_notes(str(each.message) for each in raised if each.category is JaxoccWarning)
-    claim_folder(out, overwrite)
-    print(model, flush=True)
-    if device:
-        options["device"] = device
-    options.setdefault("progress", True)
-    result = model.fit(**options)
-    print(result)
-    write_results(result, out)
-    if result._header["run"]["out_of_time"] and not result.converged:
-        raise typer.Exit(OUT_OF_TIME)
-
-
 @app.command()
 def fit(
     config: Annotated[Path, typer.Argument(help="A TOML file with [data], [model] and [fit].")],
@@ -79,10 +56,27 @@ def fit(
 ) -> None:
     """Fit the model in a config, and write fit.nc, summary.csv and report.html.
 
-    Exits 0 when done, 2 on bad input, and 3 if time ran out before convergence (the results are still written).
+    If it is stopped, the same command resumes. Exits 0 when done, 2 on bad input, and 3 if time ran out before
+    convergence (the results are still written).
     """
     with _plain_errors():
-        _fit(config, out, overwrite, device)
+        from jaxocc.cli.fitting import fit_config
+
+        if not fit_config(config, out, overwrite, device):
+            raise typer.Exit(OUT_OF_TIME)
+
+
+@app.command()
+def check(config: Annotated[Path, typer.Argument(help="A config for `jaxocc fit`.")]) -> None:
+    """Read a config and its data without fitting: say what would be fitted, and list the problems.
+
+    Exits 0 if there are none, and 2 otherwise.
+    """
+    with _plain_errors():
+        from jaxocc.cli.checking import check_config
+
+        if not check_config(config):
+            raise typer.Exit(BAD_INPUT)
 
 
 @app.command()
@@ -101,7 +95,8 @@ def predict(
 ) -> None:
     """Predict at the rows of a table, and write each one's mean, sd and interval."""
     with _plain_errors(), warnings.catch_warnings():
-        from jaxocc.inference.fit import load
+        from jaxocc.inference import storage
+        from jaxocc.inference.fit import Fit
 
         if out.exists() and (not overwrite or (table.exists() and out.samefile(table))):
             raise InputError(
@@ -109,9 +104,8 @@ def predict(
             )
         warnings.simplefilter("default", JaxoccWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
-        loaded = load(fit / "fit.nc" if fit.is_dir() else fit)
-        for group in ("sampler_state", "running"):  # most of a large fit, and no prediction reads them
-            loaded._groups.pop(group, None)
+        unread = ("sampler_state", "running")  # most of a large fit, and no prediction reads them
+        loaded = Fit(*storage.read(fit / "fit.nc" if fit.is_dir() else fit, unread))
         loaded.predict_summary(table, what, out=out, prob=prob, draws=draws, typical=typical, crs=crs)
         print(f"Wrote {out}")
 
@@ -121,6 +115,7 @@ def demo(out: Out = Path("jaxocc-demo"), device: Device = None) -> None:
     """Simulate a small bird community and fit it. Nothing is downloaded."""
     with _plain_errors():
         from jaxocc.cli.demo import write_demo
+        from jaxocc.cli.fitting import fit_config
 
         config = write_demo(out)
-        _fit(config, config.parent, False, device)
+        fit_config(config, config.parent, False, device)

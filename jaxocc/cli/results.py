@@ -2,13 +2,17 @@
 
 import itertools
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from jaxocc.errors import InputError
 from jaxocc.inference.export import write_csv
 from jaxocc.inference.fit import Fit
+from jaxocc.inference.guard import holding
 from jaxocc.inference.runtime import release_memory
 
+CHECKPOINT = "checkpoint.zip"  # is there for as long as the run is unfinished
 _RESULTS = ("fit.nc", "summary.csv", "report.html")
 
 
@@ -24,10 +28,22 @@ def claim_folder(out: Path, overwrite: bool) -> None:
         raise InputError(f"{out} already holds {present[0]}. Choose another folder with --out, or add --overwrite.")
 
 
+@contextmanager
+def holding_folder(out: Path, overwrite: bool, checkpoint: Path) -> Iterator[None]:
+    """Claim it, and keep other runs out. An unfinished run may replace the results that it left."""
+    claim_folder(out, True)
+    with holding(out / ".lock", out):
+        claim_folder(out, overwrite or (checkpoint.exists() and checkpoint.parent == out))
+        for name in _RESULTS:
+            for stale in out.glob(f".{name}.*.partial"):
+                stale.unlink()
+        yield
+
+
 def unused(path: Path, inputs: tuple[str, ...]) -> Path:
     """`path`, or else the first of path-2, path-3, ... that holds no results and none of the files in `inputs`."""
     names = (path if number == 1 else Path(f"{path.resolve()}-{number}") for number in itertools.count(1))
-    return next(name for name in names if not any((name / file).exists() for file in (*_RESULTS, *inputs)))
+    return next(name for name in names if not any((name / file).exists() for file in (*_RESULTS, CHECKPOINT, *inputs)))
 
 
 def write_results(fit: Fit, out: Path) -> None:
@@ -38,6 +54,7 @@ def write_results(fit: Fit, out: Path) -> None:
         write_csv([frame], out / name)
     release_memory()
     report = fit.report(out / "report.html")
-    print(fit.check()._verdict)
+    if fit.method != "map":
+        print(fit.check()._verdict)
     print(f"Wrote fit.nc, {', '.join(tables)} and report.html in {out}")
     print(f"Open the report: {report.resolve()}")

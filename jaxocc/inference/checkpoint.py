@@ -3,6 +3,7 @@
 import glob
 import json
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxocc._version import __version__
-from jaxocc.errors import InputError, warn
+from jaxocc.errors import InputError, JaxoccWarning
 from jaxocc.inference import bundle, guard
 from jaxocc.inference.loop import Run
 from jaxocc.inference.packing import named
@@ -30,6 +31,10 @@ _AFRESH = "start afresh, by deleting that file or, in a command, adding --overwr
 
 class ChangedError(InputError):
     """The checkpoint cannot serve this run."""
+
+
+class CheckpointWarning(JaxoccWarning):
+    """The run cannot be saved."""
 
 
 class Checkpoint:
@@ -99,7 +104,8 @@ class Checkpoint:
         except OSError as error:
             if not self.warned:
                 kept = "The last one is whole" if self.path.exists() else "There is none yet"
-                warn(f"Cannot write the checkpoint {self.path}: {error.strerror}. {kept}, and the run goes on.")
+                message = f"Cannot write the checkpoint {self.path}: {error.strerror}. {kept}, and the run goes on."
+                warnings.warn(message, CheckpointWarning, stacklevel=1)
             self.warned = True
 
 

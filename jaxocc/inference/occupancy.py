@@ -152,7 +152,8 @@ class OccupancyAnalysis(Analysis):
         rows = surveys._tables["visits"].frame.index.get_indexer(self.chosen.visits.frame.index)
         used = [name for name in (*self.inputs("occupancy"), *self.inputs("detection")) if name not in ROLES]
         columns = (name for table in surveys._tables.values() for name in table.frame.columns)
-        others = [name for name in columns if name not in (*ROLES, "year", "latitude", "longitude", *self.species)]
+        spoken_for = (*ROLES, "year", "latitude", "longitude", *map(surveys._species_name, self.species), *used)
+        others = [name for name in columns if name.casefold() not in {each.casefold() for each in spoken_for}]
         like_results, found = set(surveys._possible_species()) - set(used), []
         for name in dict.fromkeys([*used, *others] if named is None else named):
             try:

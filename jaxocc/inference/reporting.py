@@ -77,8 +77,9 @@ def _methods(fit: "Fit") -> list[str]:
             f"{analysis.methods()} We approximated the posterior {how}, in jaxocc {__version__}. {checked}.",
             analysis.reference,
         ]
+    tool = f"{'NUTS in ' * (fit.method == 'nuts')}jaxocc {__version__}"
     text = (
-        f"{analysis.methods()} We sampled the posterior with {'NUTS in ' * (fit.method == 'nuts')}jaxocc {__version__}, keeping "
+        f"{analysis.methods()} We sampled the posterior with {tool}, keeping "
         f"{counted(sizes['draw'], 'draw')} from each of {counted(sizes['chain'], 'chain')} after warm-up. {outcome}: "
         f"the largest rank-normalised R-hat was {table['r_hat'].max():.3f}, and the smallest bulk effective sample "
         f"size {table['ess_bulk'].min():,.0f} (Vehtari et al. 2021). {checked}."

@@ -6,8 +6,8 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxocc
-from jaxocc.cli.config import read_config
 from jaxocc.cli.main import app
+from jaxocc.inference.config import read_config
 from tests.multiocc.community import community
 
 VISITS = community().assign(survey=lambda frame: frame.groupby(["site", "season"]).cumcount())
@@ -87,7 +87,7 @@ def test_running_out_of_time_exits_3_with_results(run, tmp_path):
         ({"change": ('"wet"', '"wet + I(2 * wet)"')}, "collinear with wet"),
         ({"visits": VISITS.rename(columns={"season": "seson"})}, "Did you mean 'seson'"),
         ({"visits": pd.concat([VISITS, VISITS[5:6]])}, "duplicate of row 7"),
-        ({"visits": VISITS.assign(wren=VISITS.wren.mask(VISITS.index == 3, 2))}, "row 5: the result for 'wren' is 2"),
+        ({"visits": VISITS.assign(wren=VISITS.wren.mask(VISITS.index == 3, -1))}, "row 5: the result for 'wren' is -1"),
         ({"visits": VISITS.assign(x=VISITS.x.mask(VISITS.site == "s4"))}, "No coordinates for 1 site: s4"),
     ],
 )

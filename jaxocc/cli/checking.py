@@ -1,0 +1,146 @@
+"""`jaxocc check`. A fit stops at the first problem; here each part is tried alone, and set aside if it is at fault."""
+
+import inspect
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxocc.data.formula import Formula
+from jaxocc.data.results import read_counts
+from jaxocc.data.selection import unit_values, visit_values
+from jaxocc.data.surveys import ROLES
+from jaxocc.data.tables import Table, read_table
+from jaxocc.errors import InputError, JaxoccWarning, check_names, convert, counted
+from jaxocc.inference import config as configs
+from jaxocc.inference import methods
+from jaxocc.inference.devices import choose_device
+from jaxocc.inference.memory import memory_limit
+from jaxocc.inference.model import Model, Settings
+from jaxocc.inference.registry import KINDS, classes
+
+_FAULT: Any = object()
+
+
+class _Check:
+    def __init__(self, path: Path) -> None:
+        self.path, self.problems = path, list[str]()
+        self.last = ""
+
+    def attempt(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+        try:
+            return function(*args, **options)
+        except InputError as error:
+            self.last = str(error)
+            self.problems += [self.last] * (self.last not in self.problems)
+            return _FAULT
+
+    def sound(self, name: str, section: Mapping[str, Any], functions: list[Any]) -> dict[str, Any]:
+        """A section without its unknown keys and its values of the wrong kind."""
+        known = {key: each for one in functions for key, each in inspect.signature(one).parameters.items()}
+        known.pop("self", None)
+        kept = {}
+        for key, value in section.items():
+            if self.attempt(check_names, [key], known, f"[{name}] key in {self.path.name}:") is not _FAULT:
+                free = key in configs.TABLES or known[key].annotation is inspect.Parameter.empty
+                given = configs.located({key: value}, self.path)[key]
+                if free or self.attempt(convert, key, given, known[key].annotation) is not _FAULT:
+                    kept[key] = value
+        return kept
+
+    def tables(self, section: Mapping[str, Any]) -> dict[str, Table]:
+        """Each table by itself, for when they cannot be read together."""
+        paths = configs.located(section, self.path)
+        simple = [kind for kind in ("visits", "site_seasons", "sites") if kind in paths]
+        options = {"roles": ROLES, "columns": paths.get("columns")}
+        return {kind: self.attempt(read_table, paths[kind], kind, **options) for kind in simple}
+
+    def species(self, options: dict[str, Any], results: Callable[[str], Any]) -> None:
+        if names := options.get("species"):
+            names = [names] if isinstance(names, str) else names
+            options["species"] = [name for name in names if self.attempt(results, name) is not _FAULT]
+
+    def formulas(self, options: dict[str, Any], values: Callable[[str, str], Any]) -> None:
+        for role in ("occupancy", "detection"):
+            given = options.get(role, {})
+            for text in given.values() if isinstance(given, dict) else [given]:
+                formula = self.attempt(Formula, text, role)
+                found = [formula] if formula is _FAULT else [self.attempt(values, role, n) for n in formula.variables]
+                if any(each is _FAULT for each in found):
+                    options[role] = "1"
+            if isinstance(options.get(role), dict) and set(given) != set(options.get("species", given)):
+                options[role] = {name: text for name, text in given.items() if name in options["species"]}
+
+    def without_source(self, data: Mapping[str, Any], options: dict[str, Any]) -> None:
+        tables = self.tables(data)
+        whole = "visits" in tables and not any(table is _FAULT for table in tables.values())
+
+        def column(name: str, among: list[Table]) -> Any:
+            found = (each for table in among if (each := table.find(name)))
+            return next(found, None) or name == "season" or among[0].require(name)
+
+        if (visits := tables.get("visits", _FAULT)) is not _FAULT:
+            self.species(options, lambda name: read_counts(visits, column(name, [visits])))
+        self.formulas(options, lambda role, name: whole and column(name, list(tables.values())))
+
+    def model(self, model_class: Any, source: Any, options: dict[str, Any]) -> Any:
+        """Build it; and while the fault lies with an option or a prior that the message names, go on without that."""
+        if "species" in configs.keys(model_class):
+            named = bool(options.get("species"))
+            self.species(options, source._results)
+            self.formulas(options, lambda role, n: (unit_values if role == "occupancy" else visit_values)(source, n))
+            if named and not options["species"]:
+                return _FAULT
+        while (model := self.attempt(model_class, source, **options)) is _FAULT:
+            priors = options.get("priors", {})
+            if blamed := [name for name in priors if re.search(rf"prior (for )?'?{re.escape(name)}\b", self.last)]:
+                options["priors"] = {name: prior for name, prior in priors.items() if name != blamed[0]}
+            elif blamed := [name for name in options if f"`{name}`" in self.last or f"{name} formula" in self.last]:
+                if blamed[-1] == "species":
+                    break
+                del options[blamed[-1]]
+            else:
+                break
+        return model
+
+
+def _memory(model: Model, options: dict[str, Any]) -> int:
+    method = options.get("method", "gibbs")
+    chains, draws = methods.lengths(method, options.get("chains"), options.get("draws"))
+    sampler = model._sampler_for(Settings(0, 1, options.get("accelerate", True), method))
+    return model._require_room(sampler, len(model._starts(options.get("init"), chains, method)), draws)
+
+
+def check_config(path: Path) -> bool:
+    """Print what would be fitted, and every problem found. Returns whether there is none."""
+    config, check, model = configs.parse(path), _Check(path), _FAULT
+    fit_options = check.sound("fit", config["fit"], [Model.fit])
+    check.attempt(choose_device, fit_options.get("device", "auto"))
+    kind = {key: value for key, value in config["model"].items() if key == "kind"}
+    chosen = check.attempt(configs.model_options, kind or config["model"], path)
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", JaxoccWarning)
+        if chosen is _FAULT:
+            check.sound("data", config["data"], [way for each in KINDS for way in configs.makers(classes(each)[1])])
+        else:
+            model_class, source_class, _ = chosen
+            rest = {key: value for key, value in config["model"].items() if key != "kind"}
+            options = configs.located(check.sound("model", rest, [model_class]), path)
+            data = check.sound("data", config["data"], configs.makers(source_class))
+            if (source := check.attempt(configs.read_source, data, source_class, path)) is _FAULT:
+                check.without_source(data, options)
+            else:
+                print(source)
+                model = check.model(model_class, source, options)
+    if model is not _FAULT:
+        model._keep_notes(str(each.message) for each in raised if each.category is JaxoccWarning)
+        needed = check.attempt(_memory, model, fit_options)
+        if not check.problems:
+            print(f"{model}\nMemory: about {needed / 1e9:,.1f} GB, of {memory_limit() / 1e9:,.1f} GB.")
+    print(f"{counted(len(check.problems), 'problem')}:" if check.problems else "No problems found.")
+    for number, problem in enumerate(check.problems, 1):
+        print(f"{number}. {problem}")
+    if check.problems and model is _FAULT:
+        print("The model could not be built, so check again when these are mended.")
+    return not check.problems

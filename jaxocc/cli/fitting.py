@@ -1,0 +1,60 @@
+"""`jaxocc fit`: from a config to a folder of results, by way of a checkpoint."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from jaxocc.cli.results import CHECKPOINT, holding_folder, write_results
+from jaxocc.errors import JaxoccWarning
+from jaxocc.inference.checkpoint import ChangedError, CheckpointWarning
+from jaxocc.inference.config import read_config
+from jaxocc.inference.devices import choose_device
+
+
+@contextmanager
+def resumable(saved: Path) -> Iterator[None]:
+    """Say how to carry on, if a signal or the disk stops the work; and say at once if it cannot be saved."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", CheckpointWarning)
+            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            yield
+    except (KeyboardInterrupt, SystemExit, OSError):
+        if saved.exists():
+            print(f"Stopped. The work so far is in {saved}; the same command resumes it.", file=sys.stderr)
+        raise
+
+
+def fit_config(config: Path, out: Path, overwrite: bool, device: str | None) -> bool:
+    """Whether the run finished before time ran out."""
+    if device is not None:
+        choose_device(device)  # type: ignore[arg-type]  # before the data, which may take minutes to read
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", JaxoccWarning)
+        model, options = read_config(config)
+    model._keep_notes(str(each.message) for each in raised if each.category is JaxoccWarning)
+    options = {"progress": True, "checkpoint": out / CHECKPOINT} | options | ({"device": device} if device else {})
+    checkpoint = options["checkpoint"] if isinstance(options["checkpoint"], Path) else out / CHECKPOINT
+    with holding_folder(out, overwrite, checkpoint), resumable(checkpoint):
+        print(model, flush=True)
+        if checkpoint.exists():
+            replaced = ", whose results will replace those there" * (out / "fit.nc").exists()
+            print(f"Found the unfinished run {checkpoint}{replaced}.", flush=True)
+        try:
+            fit = model.fit(**options)
+        except ChangedError:
+            if not overwrite or checkpoint != out / CHECKPOINT:
+                raise
+            print("It cannot be resumed, so this run starts afresh.", flush=True)
+            checkpoint.unlink()
+            fit = model.fit(**options)
+        print(fit)
+        write_results(fit, out)
+        if fit._header["run"]["out_of_time"] and not fit.converged:
+            print("The same command carries on from here.")
+            return False
+        if checkpoint == out / CHECKPOINT:
+            checkpoint.unlink(missing_ok=True)
+    return True
