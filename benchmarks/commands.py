@@ -17,7 +17,11 @@ from benchmarks.measure import Command, median_and_range, time_command
 from benchmarks.recovery import describe
 
 CASES: dict[str, cases.Case] = {
-    **{path.stem: partial(cases.bundled, name=path.stem) for path in sorted((cases.ROOT / "configs").glob("*.toml"))},
+    **{
+        path.stem: partial(cases.bundled, name=path.stem)
+        for path in sorted((cases.ROOT / "configs").glob("*.toml"))
+        if not path.stem.endswith(("_study", "_all"))
+    },
     "national": cases.national,
     "national_rare": partial(cases.national, rare=True),
     "national_nngp": partial(cases.national, spatial="nngp"),

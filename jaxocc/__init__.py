@@ -19,7 +19,7 @@ _HOMES = {
     "compare": "jaxocc.inference.scoring",
     "load": "jaxocc.inference.fit",
 }
-_SUBPACKAGES = ("compat", "datasets", "sampling")
+_SUBPACKAGES = ("compat", "datasets", "sampling", "studies")
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -108,6 +108,31 @@ def predict(
         loaded = Fit(*storage.read(fit / "fit.nc" if fit.is_dir() else fit, unread))
         loaded.predict_summary(table, what, out=out, prob=prob, draws=draws, typical=typical, crs=crs)
         print(f"Wrote {out}")
+
+
+@app.command()
+def study(
+    config: Annotated[Path, typer.Argument(help="A TOML file with [model], [truth], [design], [grid] and so on.")],
+    out: Out = Path("out"),
+    replicates: Annotated[int | None, typer.Option(help="Run this many, in place of the config's.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace another study in that folder.")] = False,
+    device: Device = None,
+) -> None:
+    """Simulate and fit many data sets, and write estimates.csv, summary.csv and report.html.
+
+    If it is stopped, the same command resumes.
+    """
+    with _plain_errors():
+        from jaxocc.cli.fitting import resumable
+        from jaxocc.studies import Study, store
+
+        planned = Study.from_config(config)
+        print(planned, flush=True)
+        with resumable(out / store.NAME):
+            where: Any = device or "auto"
+            print(planned.run(out, replicates=replicates, overwrite=overwrite, progress=True, device=where))
+        print(f"Wrote estimates.csv, summary.csv and report.html in {out}")
+        print(f"Open the report: {(out / 'report.html').resolve()}")
 
 
 @app.command()

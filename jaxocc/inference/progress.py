@@ -11,17 +11,17 @@ LOG_SECONDS = 30
 
 
 class Progress:
-    """Counts sweeps. `show=None` shows it only where someone is watching."""
+    """Counts sweeps, or another `unit`. `show=None` shows it only where someone is watching."""
 
-    def __init__(self, show: bool | None) -> None:
-        self.console = Console(stderr=True)
+    def __init__(self, show: bool | None, unit: str = "sweeps") -> None:
+        self.console, self.unit = Console(stderr=True), unit
         live = self.console.is_terminal or self.console.is_jupyter
         self.logging = bool(show) and not live
         self.bar = rich.progress.Progress(
             rich.progress.TextColumn("{task.description}"),
             rich.progress.BarColumn(),
             rich.progress.MofNCompleteColumn(),
-            rich.progress.TextColumn("sweeps, time left"),
+            rich.progress.TextColumn(f"{unit}, time left"),
             rich.progress.TimeRemainingColumn(),
             console=self.console,
             transient=True,
@@ -49,4 +49,4 @@ class Progress:
         if self.logging and time.monotonic() - self.logged > LOG_SECONDS:
             self.logged, task = time.monotonic(), self.bar.tasks[0]
             left = f", about {timedelta(seconds=task.time_remaining)} left" if task.time_remaining else ""
-            self.console.print(f"{task.description}: {task.completed:,.0f} of {task.total:,.0f} sweeps{left}")
+            self.console.print(f"{task.description}: {task.completed:,.0f} of {task.total:,.0f} {self.unit}{left}")

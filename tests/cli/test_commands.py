@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 import jaxocc
 from jaxocc.cli.main import app
 from jaxocc.inference.config import read_config
+from jaxocc.inference.guard import holding
 from tests.multiocc.community import community
 
 VISITS = community().assign(survey=lambda frame: frame.groupby(["site", "season"]).cumcount())
@@ -67,6 +68,53 @@ def test_running_out_of_time_exits_3_with_results(run, tmp_path):
     assert result.exit_code == 3 and "time ran out" in result.stdout
     assert "NOT converged" in (tmp_path / "out/report.html").read_text()
     assert not jaxocc.load(tmp_path / "out/fit.nc").converged
+    changed = run(change=("q = 3", "q = 2"))
+    assert changed.exit_code == 2 and "`q` was 3, and is now 2" in changed.stderr
+    with holding(tmp_path / "out/.lock", "out"):
+        assert "Another run is using" in run().stderr
+    short = run("--overwrite", change=("seed = 1", "draws = 9\nmax_minutes = 1e-6"))
+    assert short.exit_code == 3 and "starts afresh" in short.stdout
+    resumed = run(change=("seed = 1", "draws = 9"))
+    assert resumed.exit_code == 0 and "will replace those there" in resumed.stdout
+    assert not (tmp_path / "out/checkpoint.zip").exists()
+
+
+def check(tmp_path, config, visits=VISITS):
+    visits.to_csv(tmp_path / "visits.csv", index=False)
+    (tmp_path / "run.toml").write_text(config)
+    return CliRunner().invoke(app, ["check", str(tmp_path / "run.toml")], catch_exceptions=False)
+
+
+def test_check_says_what_would_be_fitted_and_fits_nothing(tmp_path, monkeypatch):
+    result = check(tmp_path, CONFIG, VISITS.assign(effort=VISITS.effort.mask(VISITS.index == 3)))
+    assert result.exit_code == 0 and "MultiOcc" in result.stdout and "Memory: about 1." in result.stdout
+    assert "1 visit: no value for detection covariate 'effort'" in result.stdout
+    assert {path.name for path in tmp_path.iterdir()} == {"run.toml", "visits.csv"}
+    assert "GB of memory" in check(tmp_path, CONFIG + "draws = 10_000_000_000").stdout
+    monkeypatch.setenv("JAXOCC_MEMORY_GB", "0.5")
+    assert check(tmp_path, CONFIG).exit_code == 2
+
+
+@pytest.mark.parametrize("twice", [False, True])
+def test_check_lists_every_problem_at_once(tmp_path, twice):
+    config = CONFIG.replace('"robin"', '"robbin", "robin"').replace('"wet"', '"wett + hight"')
+    config = config.replace("q = 3", 'q = "x"\nnieghbors = 3\npriors = {season_corr = "Normal(0, 1)", x = "Flat"}')
+    visits = VISITS.assign(wren=VISITS.wren.mask(VISITS.index == 3, -1))
+    visits = pd.concat([visits, visits[5:6]]) if twice else visits
+    result = check(tmp_path, config.replace('"effort"', '"open(effort)"') + "chains = 0\nsed = 1", visits)
+    expected = ["'robbin'", "'wett'", "'hight'", "`q` cannot", "'nieghbors'", "open", "`chains`", "'sed'", "is -1"]
+    expected += ["duplicate of row 7"] if twice else ["cannot be Normal", "Unknown prior 'x'"]
+    problems = result.stdout.partition(f"{len(expected)} problems:")[2]
+    assert result.exit_code == 2 and [each for each in expected if each not in problems] == [], result.stdout
+
+
+def test_a_config_reads_a_column_for_each_visit(tmp_path):
+    wide = VISITS[VISITS.survey < 2].pivot(index=["site", "season", "x", "y", "wet"], columns="survey")
+    wide = wide[["wren", "robin", "effort"]].set_axis(
+        [f"{a}.{b}" for a in ("wren", "robin", "effort") for b in "12"], axis=1
+    )
+    result = check(tmp_path, CONFIG.replace("visits =", "wide ="), wide.reset_index())
+    assert result.exit_code == 0 and "40 sites" in result.stdout
 
 
 @pytest.mark.parametrize(

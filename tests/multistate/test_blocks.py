@@ -93,18 +93,19 @@ MATRIX = np.array([[0.8, 0.35], [0.2, 0.65]])
 
 
 @pytest.mark.parametrize(
-    ("move", "size", "least_change"),
+    ("move", "size", "least_change", "kernel"),
     [
-        (occupants.draw_occupants, 3, 0.5),
-        (occupants.draw_occupants, 2, 0.3),
-        (occupants.draw_occupants_given_sources, 2, 0.3),
-        (occupants.swap_occupants, 2, 0.1),
+        (occupants.draw_occupants, 3, 0.5, "full"),
+        (occupants.draw_occupants, 2, 0.3, "full"),
+        (occupants.draw_occupants, 2, 0.5, "none"),
+        (occupants.draw_occupants_given_sources, 2, 0.3, "full"),
+        (occupants.swap_occupants, 2, 0.1, "full"),
     ],
 )
-def test_true_states_move_and_keep_their_exact_conditional(move, size, least_change, monkeypatch):
-    model = cases.retiled(cases.table(XY, range(4), READINGS), size, monkeypatch, kernel="full")
+def test_true_states_move_and_keep_their_exact_conditional(move, size, least_change, kernel, monkeypatch):
+    model = cases.retiled(cases.table(XY, range(4), READINGS), size, monkeypatch, kernel=kernel)
     z = cases.histories(4, 3, 2)
-    weight = np.exp(cases.dense_log_likelihood(READINGS, z, XY, 2, "full", 0.6, [0.7, 1.2], 0.5))
+    weight = np.exp(cases.dense_log_likelihood(READINGS, z, XY, 2, kernel, 0.6, [0.7, 1.2], 0.5))
     weight *= np.array([0.3, 0.7])[z[:, 0]].prod(axis=1) * MATRIX[z[:, 1:], z[:, :-1]].prod(axis=(1, 2))
     surveyed, weight = z[:, [0, 2, 3]], weight / weight.sum()
     before = np.random.default_rng(0).choice(surveyed, 5000, p=weight)

@@ -37,7 +37,8 @@ class Target:
 
     def potential(self, data: Data) -> Callable[[Array], Array]:
         by_site = self._by_site(data)
-        return lambda position: potential_energy(self.program.model, (data,), {}, by_site(position))
+        # Unblocked, its sites would count again in a NumPyro model that calls it
+        return handlers.block(lambda position: potential_energy(self.program.model, (data,), {}, by_site(position)))
 
     def state(self, position: Array, data: Data) -> State:
         sites = constrain_fn(self.program.model, (data,), {}, self._by_site(data)(position))

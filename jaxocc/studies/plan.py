@@ -1,0 +1,154 @@
+"""A study's scenarios and estimators, each built and checked before anything runs."""
+
+import itertools
+import json
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
+
+from jaxocc.errors import InputError, JaxoccWarning, check_names, checked
+from jaxocc.inference.config import keys
+from jaxocc.inference.experiment import Experiment
+from jaxocc.inference.registry import KINDS, classes
+from jaxocc.studies.designs import designer, visits_design
+from jaxocc.studies.truth import DECLINE, Truth
+
+Options = Mapping[str, Any]
+MOST_SCENARIOS = 10_000
+_SWEPT = ("grid_step", "neighbors", "q", "threshold", "max_bandwidth")  # an estimator may list several values
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How long each replicate is sampled: in rounds of `draws`, until it converges or has `max_draws`."""
+
+    chains: int
+    warmup: int | None
+    draws: int
+    max_draws: int
+    thin: int
+    target_ess: float
+    max_rhat: float
+    accelerate: bool
+
+
+@checked
+def effort(
+    *,
+    chains: PositiveInt = 2,
+    warmup: NonNegativeInt | None = None,
+    draws: Annotated[int, Field(ge=20)] = 200,
+    max_draws: PositiveInt | None = None,
+    thin: PositiveInt = 1,
+    target_ess: PositiveFloat = 100,
+    max_rhat: Annotated[float, Field(gt=1)] = 1.05,
+    accelerate: bool = True,
+) -> Effort:
+    return Effort(chains, warmup, draws, max(draws, max_draws or 16 * draws), thin, target_ess, max_rhat, accelerate)
+
+
+@dataclass(frozen=True)
+class Estimator:
+    name: str
+    family: str  # its name in the config
+    experiment: Experiment
+    places: np.ndarray  # where each of its outcomes lies among the simulated ones
+    naive: bool
+
+
+@dataclass(frozen=True)
+class Scenario:
+    values: dict[str, Any]  # from the grid
+    truth: Truth
+    estimators: list[Estimator]
+
+    @property
+    def name(self) -> str:
+        return json.dumps(self.values, sort_keys=True)
+
+
+def _expanded(estimators: Mapping[str, Options], valid: list[str]) -> list[tuple[str, str, dict[str, Any]]]:
+    found = []
+    for family, options in estimators.items():
+        check_names(options, [*valid, "method"], f"key of the estimator {family!r}:")
+        check_names([options.get("method", "gibbs")], ["gibbs", "naive"], "method")
+        swept = {key: value for key, value in options.items() if key in _SWEPT and isinstance(value, list)}
+        if not all(swept.values()):
+            raise InputError(f"The estimator {family!r} has an empty list. Give it at least one value.")
+        for values in itertools.product(*swept.values()):
+            chosen = dict(zip(swept, values, strict=True))
+            found.append(
+                (", ".join([family, *(f"{k}={v}" for k, v in chosen.items())]), family, dict(options) | chosen)
+            )
+    return found
+
+
+def _places(fitted: Experiment, generator: Experiment, name: str) -> np.ndarray:
+    """Two models of one table may hold its rows in different orders."""
+    wanted, made = fitted.cells(), generator.cells()
+    order = np.argsort(made, kind="stable")
+    places = order[np.minimum(np.searchsorted(made[order], wanted), len(made) - 1)]
+    if ((made[places] != wanted) & (wanted >= 0)).any():
+        raise InputError(
+            f"The estimator {name!r} uses visits that [model] leaves out, for lack of a covariate, and so cannot "
+            "simulate. Remove those rows from the data."
+        )
+    return places
+
+
+def plan_scenarios(
+    model: Options, truth: Options, data: Any, design: Options, grid: Options, estimators: Options, seed: int
+) -> list[Scenario]:
+    if "kind" not in model:
+        raise InputError(f'[model] needs a `kind`, such as kind = "{next(iter(KINDS))}".')
+    model_class, source_class = classes(model["kind"])
+    make, model_keys = designer(source_class), keys(model_class)[1:]
+    design_keys = [key for key in keys(make) if key not in ("species", "seed") and data is None]
+    check_names(model, ["kind", *model_keys], "[model] key")
+    if data is not None and (design or not isinstance(data, source_class)):
+        raise InputError(f"Give either `design`, or `data` as a {source_class.__name__}, whose layout is then used.")
+    check_names(design, design_keys, "[design] key")
+    for key, values in grid.items():
+        if not isinstance(values, list) or not values or any(values.count(each) > 1 for each in values):
+            raise InputError(f"`{key}` in [grid] should be a list of different values, such as [1, 3].")
+    if (count := np.prod([float(len(values)) for values in grid.values()])) > MOST_SCENARIOS:
+        raise InputError(f"The grid has {count:,.0f} scenarios. Make it at most {MOST_SCENARIOS:,}.")
+    fitted = _expanded(estimators or {model["kind"]: {}}, [key for key in model_keys if key != "species"])
+    sources: dict[str, Any] = {}
+    experiments: dict[str, Experiment] = {}
+
+    def experiment(layout: dict[str, Any], options: dict[str, Any]) -> Experiment:
+        options = {key: value for key, value in options.items() if key in model_keys}
+        if data is None and make is visits_design:
+            names = options.setdefault("species", "detected")
+            layout = layout | {"species": [names] if isinstance(names, str) else names, "seed": seed}
+        with warnings.catch_warnings():
+            if data is None:
+                warnings.simplefilter("ignore", JaxoccWarning)  # they would be about placeholders
+            if (name := repr(layout)) not in sources:
+                sources[name] = make(**layout) if data is None else data
+            if (both := name + repr(sorted(options.items()))) not in experiments:
+                experiments[both] = model_class(sources[name], **options)._experiment()
+        return experiments[both]
+
+    scenarios = []
+    for combination in itertools.product(*grid.values()):
+        values = dict(zip(grid, combination, strict=True))
+        layout = {key: value for key, value in {**design, **values}.items() if key in design_keys}
+        generator = experiment(layout, {**model, **values})
+        parameters = [*generator.model._startable, DECLINE]
+        check_names(grid, [*parameters, *design_keys, *model_keys], "parameter in [grid]:")
+        each_truth = Truth(generator, {**truth, **{k: v for k, v in values.items() if k in parameters}}, seed)
+        each_truth.of(1)
+        chosen = []
+        for name, family, options in fitted:
+            own, naive = experiment(layout, {**model, **values, **options}), options.get("method") == "naive"
+            chosen.append(Estimator(name, family, own, _places(own, generator, name), naive))
+            if naive:
+                own.naive(np.zeros(len(chosen[-1].places), np.int8))
+        scenarios.append(Scenario(values, each_truth, chosen))
+    return scenarios

@@ -1,0 +1,76 @@
+"""The true values behind each replicate: fixed, or drawn from a prior."""
+
+import zlib
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxocc.errors import InputError, check_names
+from jaxocc.inference.experiment import Experiment
+from jaxocc.inference.priors import FAMILIES, Prior, read_priors
+from jaxocc.inference.runtime import persistent_cache, precision
+
+DECLINE = "decline"
+_JOINT = {"transition": "Dirichlet", "initial": "Dirichlet", "species_cov": "InverseWishart"}
+_SEPARATE = [family for family in FAMILIES if family not in ("Flat", *_JOINT.values())]
+
+
+def key_for(seed: int, *names: int | str) -> np.ndarray:
+    """Raw key data that follows from these alone."""
+    words = [zlib.crc32(name.encode()) if isinstance(name, str) else name for name in names]
+    return np.random.SeedSequence(seed, spawn_key=words).generate_state(2)
+
+
+@partial(jax.jit, static_argnums=2)
+def _draw(key: Array, prior: Prior, shape: tuple[int, ...]) -> Array:
+    key = jr.wrap_key_data(key, impl="threefry2x32")
+    if prior.family == "Dirichlet":  # as in a model's priors, a row of concentrations is for one "from" state
+        return jr.dirichlet(key, jnp.broadcast_to(prior.params[0], shape))
+    if prior.family == "InverseWishart":
+        degrees, scale = prior.params
+        return (
+            Prior(prior.family, (degrees, scale if scale.ndim else scale * jnp.eye(shape[0])))
+            .distribution()
+            .sample(key)
+        )
+    return prior.distribution().expand(shape).sample(key)
+
+
+class Truth:
+    def __init__(self, experiment: Experiment, given: Mapping[str, Any], seed: int) -> None:
+        self.experiment, self.seed, model = experiment, seed, experiment.model
+        check_names(given, [*model._startable, DECLINE], "parameter in [truth]:")
+        if lacking := [name for name in experiment.required if name not in given]:
+            raise InputError(f"[truth] also needs {', '.join(lacking)}. Give each a value, or a prior to draw it from.")
+        self.decline = given.get(DECLINE)
+        if not isinstance(self.decline, int | float | None):
+            raise InputError("`decline` should be a number: 0.3 for a fall of 30% from the first season to the last.")
+        drawn = {name: value for name, value in given.items() if isinstance(value, str)}
+        self.priors = read_priors(drawn, {name: [_JOINT[name]] if name in _JOINT else _SEPARATE for name in drawn})
+        for name, prior in self.priors.items():
+            prior.require_shape(name, experiment.free_shape(name), ", ".join(model._dims[name]) or "one number")
+        self.fixed = {name: value for name, value in given.items() if name not in (*drawn, DECLINE)}
+        for name, value in self.fixed.items():
+            if isinstance(value, Mapping):
+                labels = {str(label): label for dim in model._dims[name][-1:] for label in model._coords[dim]}
+                check_names(value, labels, f"label of {name} in [truth]:")
+                if lacking := [label for label in labels if label not in value]:
+                    raise InputError(f"{name} in [truth] also needs a value for {', '.join(lacking)}.")
+                self.fixed[name] = pd.Series({labels[label]: each for label, each in value.items()})
+
+    def of(self, replicate: int) -> dict[str, np.ndarray]:
+        """Scenarios that draw a parameter from the same prior get the same value."""
+        model, values = self.experiment.model, dict(self.fixed)
+        for name, prior in self.priors.items():
+            with precision(), persistent_cache():
+                drawn = np.asarray(_draw(key_for(self.seed, replicate, name), prior, self.experiment.free_shape(name)))
+            values[name] = drawn.swapaxes(-1, -2) if name == "transition" else drawn
+        values = model._values(values, model._startable, "true value")
+        return values if self.decline is None else self.experiment.with_decline(values, self.decline)

@@ -1,0 +1,78 @@
+"""Simulation-based calibration. The reports, with their rank plots, are left in build/calibration."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxocc
+from jaxocc.studies import Study
+from jaxocc.studies.rows import RANKED
+from tests.monte_carlo import z_limit
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")]
+COEFFICIENTS = {"occupancy_coef": "Normal(0, 0.8)", "detection_coef": "Normal(0.3, 0.6)"}
+FORMULAS = {"occupancy": "forest", "detection": "wind"}
+VISITS = {"sites": 20, "seasons": 3, "visits": 3, "site_covariates": ["forest"], "visit_covariates": ["wind"]}
+CASES = {
+    "multiocc": (
+        {"species": ["wren", "robin"], "q": 2, **FORMULAS},
+        COEFFICIENTS | {"species_cov": "InverseWishart(6, 3)", "season_corr": "Uniform(0, 1)"},
+        VISITS,
+    ),
+    "fastocc": (
+        {"grid_step": 0.5, "neighbors": 4, **FORMULAS},
+        COEFFICIENTS
+        | {f"{term}_sd": "LogNormal(-0.7, 0.4)" for term in ("season", "spatial", "site", "detection_season")}
+        | {"season_length": "Gamma(6, 4)", "spatial_length": "Gamma(6, 12)"},
+        VISITS,
+    ),
+    "multistate": (
+        {"kernel": "diagonal", "max_bandwidth": 3},
+        {"transition": "Dirichlet(2)", "initial": "Dirichlet(2)", "error_rate": "Beta(3, 5)"},
+        {"side": 4, "surveys": 4, "states": 3, "readings": 2},
+    ),
+}
+
+
+def calibrate(kind, replicates):
+    options, priors, design = CASES[kind]
+    truth = priors | ({"bandwidth": "Uniform(0, 3)"} if kind == "multistate" else {})
+    fit = {"chains": 1, "warmup": 150, "draws": 190, "max_draws": 190, "thin": 3 if kind == "multistate" else 1}
+    return Study({"kind": kind, "priors": priors, **options}, truth, design=design, fit=fit).run(replicates=replicates)
+
+
+def scores(results):
+    """For each parameter, z-scores of its ranks' mean and spread, against a uniform distribution's."""
+    ranks = results.estimates.pivot(index="replicate", columns="parameter", values="rank").to_numpy()
+    assert np.isfinite(ranks).all()
+    found = []
+    for power in (1, 2):
+        ours, uniform = ((each - RANKED / 2) ** power for each in (ranks, np.arange(RANKED + 1)))
+        found.append((ours.mean(axis=0) - uniform.mean()) / uniform.std() * np.sqrt(len(ranks)))
+    return np.abs(found)
+
+
+@pytest.mark.parametrize("kind", CASES)
+def test_the_truth_ranks_uniformly(kind, request):
+    results = calibrate(kind, 300)
+    results.report(request.config.rootpath / "build" / "calibration" / f"{kind}.html")
+    found = scores(results)
+    print(f"{kind}: the largest of {found.size} z-scores is {found.max():.2f}; the limit is {z_limit(found.size):.2f}")
+    assert found.max() < z_limit(found.size)
+
+
+def test_a_wrong_sampler_fails(monkeypatch, request):
+    """Its transitions are drawn as if their prior were three times as firm."""
+    right = jaxocc.Multistate._sampler(None, True)
+
+    def too_firm(key, state, data):
+        return right.blocks[-1](key, state, replace(data, transition_prior=3 * jnp.asarray(data.transition_prior)))
+
+    monkeypatch.setattr(jaxocc.Multistate, "_sampler", lambda *_: replace(right, blocks=(*right.blocks[:-1], too_firm)))
+    results = calibrate("multistate", 300)
+    results.report(request.config.rootpath / "build" / "calibration" / "wrong.html")
+    found = scores(results)
+    print(f"wrong: the largest z-score is {found.max():.2f}")
+    assert found.max() > z_limit(found.size)
