@@ -24,14 +24,16 @@ def workspace(shared, tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("name", ["multiocc", "fastocc", "multistate"])
+@pytest.mark.parametrize("name", ["multiocc", "fastocc", "multistate", "study"])
 def test_a_notebook_runs_and_shows_its_results(name, workspace):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "outputs can hold local paths; clear them"
     NotebookClient(notebook, timeout=900).execute()
     shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
     assert sum("image/png" in each for each in shown) == sum(".plot." in cell.source for cell in notebook.cells)
-    assert any("Converged" in each.get("text/html", "") for each in shown) and list(workspace.glob("*.html"))
+    assert any(
+        ("fits converged" if name == "study" else "Converged") in each.get("text/html", "") for each in shown
+    ) and list(workspace.glob("*.html"))
 
 
 def write_the_files_that_pages_name(page):
@@ -61,7 +63,7 @@ def test_a_pages_code_runs(page, workspace, monkeypatch, quick_compiles):
         Path("fit.nc").write_bytes((ROOT / "tests" / "stored" / "format-1" / "multiocc.nc").read_bytes())
     names = {}
     exec(compile(code_of(page), str(page), "exec"), names)
-    assert {"fit", "surveys", "posterior"} & set(names)
+    assert {"fit", "surveys", "posterior", "study"} & set(names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -78,7 +78,9 @@ class _Check:
 
         def column(name: str, among: list[Table]) -> Any:
             found = (each for table in among if (each := table.find(name)))
-            return next(found, None) or name == "season" or among[0].require(name)
+            if (spelt := next(found, None)) is None and name != "season":
+                among[0].require(name)
+            return spelt or name
 
         if (visits := tables.get("visits", _FAULT)) is not _FAULT:
             self.species(options, lambda name: read_counts(visits, column(name, [visits])))

@@ -35,7 +35,10 @@ def fit_config(config: Path, out: Path, overwrite: bool, device: str | None) -> 
         warnings.simplefilter("always", JaxoccWarning)
         model, options = read_config(config)
     model._keep_notes(str(each.message) for each in raised if each.category is JaxoccWarning)
-    options = {"progress": True, "checkpoint": out / CHECKPOINT} | options | ({"device": device} if device else {})
+    options.setdefault("progress", True)
+    options.setdefault("checkpoint", out / CHECKPOINT)
+    if device:
+        options["device"] = device
     checkpoint = options["checkpoint"] if isinstance(options["checkpoint"], Path) else out / CHECKPOINT
     with holding_folder(out, overwrite, checkpoint), resumable(checkpoint):
         print(model, flush=True)

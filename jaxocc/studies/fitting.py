@@ -152,7 +152,8 @@ class Runner:
         fits, active, have = [rows.Fitted({}, {}, "unconverged", 0.0) for _ in outcomes], list(range(len(outcomes))), 0
         while active and have < effort.max_draws:
             more = min(effort.max_draws - have, max(effort.draws, have // 2))
-            places, drawn = [each * chains + n for each in active for n in range(chains)], {}
+            places = [each * chains + n for each in active for n in range(chains)]
+            drawn: dict[int, Draws] = {}
             for count, stack in _padded([lanes[place] for place in places], block.width):
                 stack, draws, seconds = advance(stack, 0 if have else warmup, more)
                 for lane, own in _unstacked((stack, draws), count):

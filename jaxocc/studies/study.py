@@ -28,7 +28,7 @@ _ROW_BYTES = 1000  # of a row of estimates, with the copies made in summarising 
 
 
 class Study:
-    """Simulate and fit many data sets. The arguments are the sections of a study's config; see docs/studies.md.
+    """Simulate and fit many data sets. The arguments are the sections of a study's config.
 
     Args:
         model: `kind`, and the arguments of the model that makes the data.
@@ -82,7 +82,9 @@ class Study:
             config.located(sections["truth"], path),
             data=config.read_source(sections["data"], source_class, path) if sections["data"] else None,
             estimators={name: config.located(each, path) for name, each in sections["estimators"].items()},
-            **{name: sections[name] for name in ("design", "grid", "fit")},
+            design=sections["design"],
+            grid=sections["grid"],
+            fit=sections["fit"],
             **sections["study"],
         )
 

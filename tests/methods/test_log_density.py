@@ -63,7 +63,7 @@ def test_gradients_match_finite_differences_under_jit_and_vmap(name):
         ends[key] = np.stack([value + step * way, value - step * way])
         with jax.enable_x64():
             up, down = np.asarray(jax.vmap(density)(ends))
-        assert (up - down) / (2 * step) == pytest.approx((slope[key] * way).sum(), rel=0.01, abs=0.02), key
+        assert (up - down) / (2 * step) == pytest.approx(float((slope[key] * way).sum()), rel=0.01, abs=0.02), key
     assert not jax.config.jax_enable_x64
 
 
