@@ -21,7 +21,8 @@ from jaxocc.studies.plan import Effort, Estimator, Scenario
 from jaxocc.studies.truth import key_for
 
 MOST_LANES = 1024
-_CACHED_OUTCOMES = 8000  # in all the lanes of a batch on a CPU; more gain nothing, and make a short batch wasteful
+# On a CPU, more outcomes than these in a batch gain nothing, and make a short batch wasteful
+_CACHED_OUTCOMES, _CACHED_REPLICATE = 4000, 10_000
 
 
 class Stopped(Exception):
@@ -41,7 +42,8 @@ def batch_width(estimator: Estimator, effort: Effort, device: Any, replicates: i
     if devices.batches_chains(device):
         most = min(room, (device.memory_stats() or {}).get("bytes_limit", room) / 2) / lane
     else:
-        most = min(room / lane, _CACHED_OUTCOMES / len(estimator.places))
+        size = len(estimator.places)
+        most = min(room / lane, max(_CACHED_OUTCOMES / size, effort.chains * (size <= _CACHED_REPLICATE)))
     width = max(1, int(min(most, MOST_LANES, effort.chains * replicates)))
     return width - width % effort.chains or 1
 
