@@ -28,7 +28,7 @@ def resumable(saved: Path) -> Iterator[None]:
 
 
 def fit_config(config: Path, out: Path, overwrite: bool, device: str | None) -> bool:
-    """Whether the run finished before time ran out."""
+    """False if time ran out before it converged."""
     if device is not None:
         choose_device(device)  # type: ignore[arg-type]  # before the data, which may take minutes to read
     with warnings.catch_warnings(record=True) as raised:
@@ -55,9 +55,9 @@ def fit_config(config: Path, out: Path, overwrite: bool, device: str | None) -> 
             fit = model.fit(**options)
         print(fit)
         write_results(fit, out)
-        if fit._header["run"]["out_of_time"] and not fit.converged:
-            print("The same command carries on from here.")
-            return False
+        if fit._header["run"]["out_of_time"]:
+            print("Time ran out. The same command carries on from here.")
+            return fit.converged
         if checkpoint == out / CHECKPOINT:
             checkpoint.unlink(missing_ok=True)
     return True

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from jaxocc.errors import InputError
 from jaxocc.inference.export import write_csv
-from jaxocc.inference.fit import Fit
+from jaxocc.inference.fit import Fit, load
 from jaxocc.inference.guard import holding
 from jaxocc.inference.runtime import release_memory
 
@@ -28,12 +28,19 @@ def claim_folder(out: Path, overwrite: bool) -> None:
         raise InputError(f"{out} already holds {present[0]}. Choose another folder with --out, or add --overwrite.")
 
 
+def _unfinished(out: Path, checkpoint: Path) -> bool:
+    """A checkpoint that the config names outlasts its run, so then the results themselves must say."""
+    if checkpoint == out / CHECKPOINT or not checkpoint.exists():
+        return checkpoint.exists()
+    return (out / "fit.nc").exists() and load(out / "fit.nc")._header["run"]["out_of_time"]
+
+
 @contextmanager
 def holding_folder(out: Path, overwrite: bool, checkpoint: Path) -> Iterator[None]:
     """Claim it, and keep other runs out. An unfinished run may replace the results that it left."""
     claim_folder(out, True)
     with holding(out / ".lock", out):
-        claim_folder(out, overwrite or (checkpoint.exists() and checkpoint.parent == out))
+        claim_folder(out, overwrite or _unfinished(out, checkpoint))
         for name in _RESULTS:
             for stale in out.glob(f".{name}.*.partial"):
                 stale.unlink()

@@ -6,7 +6,7 @@ from jax import Array
 from scipy.special import expit, logit
 
 from jaxocc.fastocc import sweep
-from jaxocc.fastocc.arrays import Data
+from jaxocc.fastocc.arrays import SEASON, Data
 from jaxocc.fastocc.simulate import simulate_state, with_results
 from jaxocc.inference.convergence import Masks
 from jaxocc.inference.experiment import Experiment, declining
@@ -42,7 +42,9 @@ class FastOccExperiment(Experiment):
         return draws | {"change": index[..., -1] / index[..., 0] - 1}
 
     def reported(self) -> Masks:
-        return {**super().reported(), **({"change": True} if self.data.shape[0] > 1 else {})}
+        inputs = (*self.data.grid.columns, *self.data.grid.groups.values())
+        varies = SEASON in self.data.sizes or any(np.ptp(each, axis=0).any() for each in inputs)
+        return {**super().reported(), **({"change": True} if varies else {})}
 
     def scores(self, means: Draws, truth: Draws) -> dict[str, float]:
         """The field's mean absolute error: at the sites never visited, if there are any.

@@ -72,6 +72,11 @@ def declining(
     terms = list(model._coords["occupancy_term"])
     if not {"Intercept", "trend"} <= set(terms):
         raise InputError('`decline` sets the coefficient of `trend`. Add it to the model: occupancy = "trend".')
+    units = model._selection.units.frame["trend"].groupby(model._selection.unit_season)
+    if not np.allclose(
+        [units.min().iloc[0], units.max().iloc[0], units.min().iloc[-1] - 1, units.max().iloc[-1] - 1], 0
+    ):
+        raise InputError("`decline` needs a `trend` that is 0 in the first season and 1 in the last. Rescale it.")
     coefficients, trend = truth["occupancy_coef"].copy(), terms.index("trend")
     if not ((last := cdf(coefficients[..., 0]) * (1 - decline)).min() > 0 and last.max() < 1):
         raise InputError(f"`decline` is {decline:g}, which takes occupancy outside 0 to 1. Give 0.3 for a fall of 30%.")

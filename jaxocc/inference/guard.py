@@ -47,7 +47,9 @@ def data_fingerprint(source: Any) -> dict[str, Any]:
     tables, details = source._stored()
     found = {key: value for key, value in flattened(details).items() if not isinstance(value, list)}
     for kind, table in tables.items():
-        digest = hashlib.sha256(str(list(table.frame.columns)).encode())
+        factors = [each for each in table.frame.dtypes if isinstance(each, pd.CategoricalDtype)]
+        levels = [(each.categories.tolist(), each.ordered) for each in factors]  # a new order is a new model
+        digest = hashlib.sha256("".join(map(str, [list(table.frame.columns), *levels])).encode())
         digest.update(pd.util.hash_pandas_object(table.frame, index=False).to_numpy().data)
         found[f"table {kind}"] = digest.hexdigest()
     return found

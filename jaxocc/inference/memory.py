@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,7 +20,18 @@ if TYPE_CHECKING:
 
 BASE = 10**9  # Python, the libraries, and compiling
 USUAL_DRAWS = 1000  # a chain, in a run that goes on until it converges
-_GROUP_LIMITS = ("memory.max", "memory/memory.limit_in_bytes")  # a container's or a cluster job's, in /sys/fs/cgroup
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _group_limits() -> Iterator[int]:
+    """Of the Linux control groups that hold this process, such as a container's or a cluster job's."""
+    for line in _OWN_GROUPS.read_text().splitlines() if os.access(_OWN_GROUPS, os.R_OK) else ():
+        _, controls, name = line.split(":", 2)
+        own = Path(name.lstrip("/"))
+        for group in (own, *own.parents) if controls in ("", "memory") else ():
+            path = _GROUPS / controls / group / ("memory.limit_in_bytes" if controls else "memory.max")
+            if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+                yield int(text)
 
 
 def memory_limit() -> float:
@@ -29,9 +41,7 @@ def memory_limit() -> float:
             return float(given) * 1e9
         except ValueError:
             raise InputError(f"JAXOCC_MEMORY_GB is {given!r}. Set it to a number of gigabytes, such as 16.") from None
-    files = (Path("/sys/fs/cgroup") / name for name in _GROUP_LIMITS)
-    texts = (path.read_text().strip() for path in files if os.access(path, os.R_OK))
-    return min([psutil.virtual_memory().total, *(int(text) for text in texts if text.isdigit())])
+    return min([psutil.virtual_memory().total, *_group_limits()])
 
 
 def require_memory(needed: float, what: str, cure: str) -> None:

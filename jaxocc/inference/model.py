@@ -169,7 +169,7 @@ class Model(ABC):
             try:
                 if isinstance(value, pd.Series | pd.DataFrame):
                     labels = zip(dims[-value.ndim :], value.axes, strict=True)
-                    named = {dim: list(axis) for dim, axis in labels if not isinstance(axis, pd.RangeIndex)}
+                    named = {dim: list(axis) for dim, axis in labels if not _unlabelled(axis)}
                     value = xr.DataArray(value.to_numpy(), named, dims[-value.ndim :])
                 if isinstance(value, xr.DataArray):
                     value = value.sel({dim: list(self._coords[dim]) for dim in dims if dim in value.coords})
@@ -327,6 +327,11 @@ class Model(ABC):
 
     def _repr_html_(self) -> str:
         return display.panel(type(self).__name__, rows=self._facts())
+
+
+def _unlabelled(axis: pd.Index) -> bool:
+    """pandas also makes a RangeIndex of evenly spaced labels, such as years."""
+    return isinstance(axis, pd.RangeIndex) and (axis.start, axis.step) == (0, 1)
 
 
 def deadline_for(max_minutes: float | None, draws: int | None) -> float:

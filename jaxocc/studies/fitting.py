@@ -119,7 +119,9 @@ class Runner:
     def _sample(self, block: Block, outcomes: list[np.ndarray]) -> list[rows.Fitted]:
         experiment, effort, chains = block.estimator.experiment, self.effort, self.effort.chains
         sampler = batch.lane_sampler(experiment.model._sampler(effort.accelerate), type(experiment))
-        warmup = experiment.model._default_warmup(effort.accelerate) if effort.warmup is None else effort.warmup
+        parts = experiment.model._parts()  # whose sweeps would each be several of these
+        usual = experiment.model._default_warmup(effort.accelerate) * (parts.pace if parts else 1)
+        warmup = usual if effort.warmup is None else effort.warmup
         data, sweeps_per_chunk = jax.device_put(experiment.data), 1
 
         def advance(stack: Chain, sweeps: int, draws: int) -> tuple[Chain, Draws, float]:

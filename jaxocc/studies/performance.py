@@ -1,8 +1,11 @@
 """How estimators perform over replicates, with the jackknife's Monte Carlo error for every figure."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+COUNTS = ("unconverged", "set_aside", "failed", "missing")
 MEASURES = ("bias", "squared_bias", "variance", "mse", "coverage", "power")
 
 
@@ -30,9 +33,10 @@ def _measure(rows: pd.DataFrame, pooled: bool) -> pd.DataFrame:
         _means(((lower <= truth) & (truth <= upper)) + unknown),
         _means(detected + unknown),
     ]
-    missing, statuses = ~np.isfinite(estimate), rows.drop_duplicates("replicate")["status"]
-    columns = {"replicates": len(wide), **{name: (statuses == name).sum() for name in ("unconverged", "failed")}}
-    columns["missing"] = missing.any(axis=1).sum() if pooled else missing.sum(axis=0)
+    statuses = rows.pivot(index="replicate", columns="parameter", values="status")[names].to_numpy()
+    flags = {name: statuses == name for name in COUNTS[:-1]} | {"missing": ~np.isfinite(estimate)}
+    columns: dict[str, Any] = {"replicates": len(wide)}
+    columns |= {name: each.any(axis=1).sum() if pooled else each.sum(axis=0) for name, each in flags.items()}
     for name, values in zip(MEASURES, found, strict=True):
         values = _means(values.T)[0][:, None] if pooled else values
         columns[name] = values[0]

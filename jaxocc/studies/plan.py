@@ -1,13 +1,17 @@
 """A study's scenarios and estimators, each built and checked before anything runs."""
 
+import hashlib
 import itertools
 import json
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from jaxocc.errors import InputError, JaxoccWarning, check_names, checked
@@ -71,6 +75,23 @@ class Scenario:
         return json.dumps(self.values, sort_keys=True)
 
 
+def _plain(value: Any) -> Any:
+    """For JSON: arrays, a file by its contents, and NumPyro's distributions by their parameters."""
+    if isinstance(value, Path):
+        return f"{value.name} ({hashlib.sha256(value.read_bytes()).hexdigest()[:12]})"
+    if hasattr(value, "arg_constraints"):
+        return [type(value).__name__, {name: getattr(value, name) for name in value.arg_constraints}]
+    if isinstance(value, xr.DataArray) and value.ndim in (1, 2):
+        value = value.to_pandas()
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return json.loads(value.to_json(double_precision=15))
+    return dict(value) if isinstance(value, Mapping) else np.asarray(value).tolist()
+
+
+def as_json(value: Any) -> Any:
+    return json.loads(json.dumps(value, default=_plain))
+
+
 def _expanded(estimators: Mapping[str, Options], valid: list[str]) -> list[tuple[str, str, dict[str, Any]]]:
     found = []
     for family, options in estimators.items():
@@ -92,6 +113,12 @@ def _places(fitted: Experiment, generator: Experiment, name: str) -> np.ndarray:
     wanted, made = fitted.cells(), generator.cells()
     order = np.argsort(made, kind="stable")
     places = order[np.minimum(np.searchsorted(made[order], wanted), len(made) - 1)]
+    for dim in ("site", "season"):
+        if list(fitted.model._coords.get(dim, ())) != list(generator.model._coords.get(dim, ())):
+            raise InputError(
+                f"The estimator {name!r} and [model] cover different {dim}s, since one needs a covariate that is "
+                "missing there. Remove those rows from the data."
+            )
     if ((made[places] != wanted) & (wanted >= 0)).any():
         raise InputError(
             f"The estimator {name!r} uses visits that [model] leaves out, for lack of a covariate, and so cannot "
@@ -112,7 +139,7 @@ def plan_scenarios(
     if data is not None and (design or not isinstance(data, source_class)):
         raise InputError(f"Give either `design`, or `data` as a {source_class.__name__}, whose layout is then used.")
     check_names(design, design_keys, "[design] key")
-    for key, values in grid.items():
+    for key, values in as_json(grid).items():
         if not isinstance(values, list) or not values or any(values.count(each) > 1 for each in values):
             raise InputError(f"`{key}` in [grid] should be a list of different values, such as [1, 3].")
     if (count := np.prod([float(len(values)) for values in grid.values()])) > MOST_SCENARIOS:
@@ -150,5 +177,5 @@ def plan_scenarios(
             chosen.append(Estimator(name, family, own, _places(own, generator, name), naive))
             if naive:
                 own.naive(np.zeros(len(chosen[-1].places), np.int8))
-        scenarios.append(Scenario(values, each_truth, chosen))
+        scenarios.append(Scenario(as_json(values), each_truth, chosen))
     return scenarios

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxocc.inference.reporting import write_page
 from jaxocc.plots.report import Facts, Picture, Section
 from jaxocc.studies.figures import MOST_PANELS, named
-from jaxocc.studies.performance import performance
+from jaxocc.studies.performance import COUNTS, performance
 
 if TYPE_CHECKING:
     from jaxocc.studies.results import Results
@@ -17,7 +17,7 @@ _BARS = "Bars reach two Monte Carlo errors each way."
 
 
 def _table(rows: pd.DataFrame, keys: list[str], measures: tuple[str, ...]) -> pd.DataFrame:
-    counts = [name for name in ("replicates", "unconverged", "failed", "missing") if rows[name].any()]
+    counts = [name for name in ("replicates", *COUNTS) if rows[name].any()]
     shown = {
         name: [
             "" if pd.isna(value) else f"{value:.3g}" + f" ± {error:.2g}" * pd.notna(error)
@@ -70,5 +70,5 @@ def write_report(results: "Results", path: Path) -> Path:
         for name, own in results.summary(pooled=True).groupby("parameter", sort=False)
     ]
     about = Section("The study", [repr(results).partition("\n")[0] + ".", Facts(results._study._facts())])
-    trust = [("good" if results.converged else "caution", results._verdict)]
+    trust = [("good" if (results._rows["status"] == "converged").all() else "caution", results._verdict)]
     return write_page(path, "Simulation study", trust, [about, *_figures(results), _convergence(results), *tables])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxocc.errors import checked, counted
+from jaxocc.errors import checked, counted, listing
 from jaxocc.inference.export import write_csv
 from jaxocc.plots import display
 from jaxocc.studies.performance import performance
@@ -40,6 +40,9 @@ class Results:
         rows = self._fits["rows"]
         columns = {name: [value for each in rows for value in each[name]] for name in ("parameter", *NUMBERS)}
         table = self._fits.loc[self._fits.index.repeat([len(each["parameter"]) for each in rows])].assign(**columns)
+        effort = self._study._effort
+        unmixed = (table["r_hat"] > effort.max_rhat) | (table["ess_bulk"] < effort.target_ess)
+        table["status"] = table["status"].mask(unmixed & (table["status"] == "converged"), "set_aside")
         table["variable"] = table["parameter"].str.partition("[")[0]
         return table.drop(columns=["rows", "scenario"]).reset_index(drop=True)
 
@@ -90,7 +93,14 @@ class Results:
             "values or priors.",
         }
         found = [f"{counts[name]:,} of {fits} {text}" for name, text in sentences.items() if name in counts]
-        return " ".join(found) or f"All {fits} converged."
+        text, aside = " ".join(found) or f"All {fits} converged.", self._rows.query("status == 'set_aside'")
+        if len(aside):
+            text += (
+                f" In {len(aside.drop_duplicates([*self._keys, 'replicate'])):,} of those that count as converged, "
+                f"{listing(aside['variable'].unique())} had not: the data did not identify it, so no fit waited. "
+                "Those estimates are counted as `set_aside`, and included too."
+            )
+        return text
 
     def __repr__(self) -> str:
         sizes = counted(len(self._study._scenarios), "scenario"), counted(self._fits["replicate"].max(), "replicate")

@@ -1,6 +1,5 @@
 """A study as the user meets it."""
 
-import hashlib
 import json
 import math
 from collections.abc import Callable, Mapping
@@ -10,7 +9,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import Field, PositiveInt
 from threadpoolctl import threadpool_limits
 
@@ -58,12 +56,12 @@ class Study:
     ) -> None:
         self._effort, self._variables = plan.effort(**fit or {}), variables
         self._replicates, self._seed = replicates, seed
-        self._grid = json.loads(json.dumps(dict(grid or {}), default=_plain))
-        self._scenarios = plan.plan_scenarios(model, truth, data, design or {}, self._grid, estimators or {}, seed)
+        self._grid = plan.as_json(grid or {})
+        self._scenarios = plan.plan_scenarios(model, truth, data, design or {}, grid or {}, estimators or {}, seed)
         fitted = (each.experiment for scenario in self._scenarios for each in scenario.estimators)
         check_names(variables or [], {name: 0 for each in fitted for name in each.reported()}, "variable")
         given = {"model": model, "truth": truth, "design": design or {}, "estimators": estimators or {}}
-        self._given = json.loads(json.dumps({name: dict(each) for name, each in given.items()}, default=_plain))
+        self._given = plan.as_json(given)
         rest = {"grid": self._grid, "fit": asdict(self._effort), "variables": variables, "seed": seed}
         self._inputs = guard.flattened(self._given | rest) | ({} if data is None else guard.data_fingerprint(data))
 
@@ -121,6 +119,10 @@ class Study:
             if out is not None:
                 stack.enter_context(guard.holding(out / ".lock", out))
                 records = store.open_store(out, self._inputs, overwrite)
+                if (held := max((each["replicate"] for each in records), default=0)) > count:
+                    raise InputError(
+                        f"{out} already holds {held:,} replicates. Ask for as many, or choose another folder."
+                    )
             done, blocks = {(each["scenario"], each["estimator"], each["replicate"]) for each in records}, []
             for scenario, estimator in pairs:
                 left = [n for n in range(1, count + 1) if (scenario.name, estimator.name, n) not in done]
@@ -136,7 +138,7 @@ class Study:
 
             runner = fitting.Runner(self._effort, self._variables, self._seed, where)
             _run_blocks(runner, sorted(blocks, key=lambda block: block.replicates[0]), keep, progress)
-            results = Results(self, [each for each in records if each["replicate"] <= count])
+            results = Results(self, records)
             if out is not None:
                 results._write(out)
         if not results.converged:
@@ -171,15 +173,6 @@ class Study:
 
     def _repr_html_(self) -> str:
         return display.panel("Study", rows=self._facts())
-
-
-def _plain(value: Any) -> Any:
-    """For JSON: arrays, a file by its contents, and NumPyro's distributions by their parameters."""
-    if isinstance(value, Path):
-        return f"{value.name} ({hashlib.sha256(value.read_bytes()).hexdigest()[:12]})"
-    if hasattr(value, "arg_constraints"):
-        return [type(value).__name__, {name: getattr(value, name) for name in value.arg_constraints}]
-    return dict(value) if isinstance(value, Mapping) else np.asarray(value).tolist()
 
 
 def _run_blocks(

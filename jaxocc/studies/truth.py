@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from jaxocc.errors import InputError, check_names
@@ -59,11 +58,14 @@ class Truth:
         self.fixed = {name: value for name, value in given.items() if name not in (*drawn, DECLINE)}
         for name, value in self.fixed.items():
             if isinstance(value, Mapping):
-                labels = {str(label): label for dim in model._dims[name][-1:] for label in model._coords[dim]}
+                value = {str(label): each for label, each in value.items()}
+                labels = [str(label) for dim in model._dims[name][-1:] for label in model._coords[dim]]
                 check_names(value, labels, f"label of {name} in [truth]:")
                 if lacking := [label for label in labels if label not in value]:
                     raise InputError(f"{name} in [truth] also needs a value for {', '.join(lacking)}.")
-                self.fixed[name] = pd.Series({labels[label]: each for label, each in value.items()})
+                if any(np.ndim(each) or isinstance(each, Mapping) for each in value.values()):
+                    raise InputError(f"{name} in [truth] should have one number for each label, or else be an array.")
+                self.fixed[name] = [value[label] for label in labels]
 
     def of(self, replicate: int) -> dict[str, np.ndarray]:
         """Scenarios that draw a parameter from the same prior get the same value."""

@@ -5,6 +5,8 @@ import signal
 import zipfile
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -104,6 +106,13 @@ def test_another_run_is_refused_with_the_cause(tmp_path, visits, arguments, opti
     with pytest.raises(jaxocc.InputError, match=cause):
         model(visits, **arguments).fit(**{"seed": 1, "checkpoint": path} | SHORT | options)
     assert path.read_bytes() == before
+
+
+def test_a_factor_with_its_levels_in_another_order_is_other_data():
+    visits = community().assign(kind=lambda frame: pd.Categorical(np.where(frame.wet > 0, "bog", "heath")))
+    again = visits.assign(kind=visits.kind.cat.reorder_categories(["heath", "bog"]))
+    one, same, other = (guard.data_fingerprint(jaxocc.Surveys(each)) for each in (visits, visits.copy(), again))
+    assert one == same != other
 
 
 def test_a_file_that_is_held_damaged_foreign_or_newer_is_refused_and_kept(tmp_path):

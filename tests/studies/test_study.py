@@ -86,6 +86,8 @@ def test_an_interrupted_study_resumes_and_another_is_refused(points, tmp_path, m
     assert all(json.loads(line) for line in (tmp_path / store.NAME).read_text().splitlines())
     with pytest.raises(jaxocc.InputError, match="`seed` was 0, and is now 5"):
         Study(**POINTS | {"seed": 5}).run(tmp_path)
+    with pytest.raises(jaxocc.InputError, match="already holds 6 replicates"):
+        Study(**POINTS).run(tmp_path, replicates=2)
     (tmp_path / store.NAME).unlink()
     with pytest.raises(jaxocc.InputError, match="already holds estimates.csv"):
         Study(**POINTS).run(tmp_path)
@@ -189,6 +191,27 @@ def test_a_bad_study_is_refused_before_it_starts(change, message, tmp_path):
     with pytest.raises(jaxocc.InputError, match=message):
         Study(**POINTS | change).run(tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_true_values_go_by_their_labels():
+    initials = [{"2": 0.9, "1": 0.1}, pd.Series([0.8, 0.2], pd.RangeIndex(2, 0, -1))]
+    study = Study(**POINTS | {"grid": {"initial": initials, "error_rate": [0.1]}})
+    np.testing.assert_allclose([each.truth.of(1)["initial"] for each in study._scenarios], [[0.1, 0.9], [0.2, 0.8]])
+
+
+def test_a_decline_needs_a_trend_from_0_to_1():
+    data = jaxocc.Surveys(community().assign(trend=lambda frame: frame.season - 2001))
+    with pytest.raises(jaxocc.InputError, match="0 in the first season and 1 in the last"):
+        Study(**BIRDS | {"design": None, "data": data})
+
+
+def test_the_change_in_an_index_that_cannot_vary_is_not_waited_for():
+    def reported(occupancy):
+        model = {"kind": "fastocc", "occupancy": occupancy, "spatial": "none", **scheme.BARE}
+        study = Study(model, {"occupancy_coef": 0, "detection_coef": 0, "site_sd": 1})
+        return study._scenarios[0].truth.experiment.reported()
+
+    assert "change" in reported("trend") and "change" not in reported("x")
 
 
 def test_the_command_runs_a_config(tmp_path):
