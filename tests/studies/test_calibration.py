@@ -45,7 +45,8 @@ def calibrate(kind, replicates):
 
 def scores(results):
     """For each parameter, z-scores of its ranks' mean and spread, against a uniform distribution's."""
-    ranks = results.estimates.pivot(index="replicate", columns="parameter", values="rank").to_numpy()
+    estimates = results.estimates.query("parameter != 'field_error'")  # a score, which has no draws
+    ranks = estimates.pivot(index="replicate", columns="parameter", values="rank").to_numpy()
     assert np.isfinite(ranks).all()
     found = []
     for power in (1, 2):
