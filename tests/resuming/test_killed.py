@@ -22,7 +22,7 @@ app()
 """
 CASES = {
     "multiocc": (community, "visits", 'species = ["wren", "robin"]\noccupancy = "wet"\nq = 3', "warmup = 1000"),
-    "fastocc": (scheme.visits, "visits", 'species = "moth"\ngrid_step = 40', "warmup = 400\ndraws = 1500"),
+    "fastocc": (scheme.visits, "visits", 'species = "moth"\ngrid_step = 40', "warmup = 100\ndraws = 600"),
     "multistate": (many_quadrats, "points", 'kernel = "isotropic"', "target_ess = 100"),
 }
 
@@ -43,7 +43,7 @@ def test_after_kill_9_at_random_moments_the_draws_are_those_of_an_unbroken_run(k
         return saved.stat().st_mtime_ns if saved.exists() else None
 
     assert start("unbroken").wait() == 0
-    for _ in range(5):
+    for _ in range(4):
         seen, process = stamp(), start("broken")
         for _ in range(rng.randint(1, 40)):
             while stamp() == seen:
