@@ -51,12 +51,20 @@ class Plots:
 
     def errors(self, *names: str) -> Figure:
         """Mean squared error, squared bias and variance, in a row for each name. It is Fukaya et al.'s Figure 1."""
+        tables = self._pooled(names)
         parts = [
             self._curves(table, measure, f"{name}: {title}")
-            for name, table in self._pooled(names)
+            for name, table in tables
             for measure, title in _ERRORS.items()
         ]
-        return curves(pd.concat(parts), (self._keys[0], ""), share="row")
+        figure = curves(pd.concat(parts), (self._keys[0], ""), share="row")
+        for axes, (_, table) in zip(figure.axes[:: len(_ERRORS)], tables, strict=True):
+            if table["mse"].max() > 50 * table["mse"].median() > 0:  # or one scenario would flatten the rest
+                axes.set_yscale("log")
+                axes.set_ylim(table["mse"].min() / 100, 3 * table["mse"].max())
+            else:
+                axes.set_ylim(bottom=0)
+        return figure
 
     def coverage(self, *names: str) -> Figure:
         """The share of 95% intervals that hold the truth."""

@@ -60,7 +60,7 @@ def _convergence(results: "Results") -> Section:
     how = dict.fromkeys(statuses, "sum") | {"draws": "mean", "seconds": "mean"}
     table = fits.groupby(named(fits, results._keys), sort=False).agg(how).rename_axis("Scenario and estimator")
     text = "The number of replicates of each kind, and their mean draws a chain and seconds of one core, or of the GPU."
-    return Section("Convergence", [text, table])
+    return Section("Convergence", [text, table.round({"draws": 0}).astype({"draws": int})])
 
 
 def write_report(results: "Results", path: Path) -> Path:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jaxocc.errors import checked, counted, listing
+from jaxocc.errors import checked, counted
 from jaxocc.inference.export import write_csv
 from jaxocc.plots import display
 from jaxocc.studies.performance import performance
@@ -97,7 +97,7 @@ class Results:
         if len(aside):
             text += (
                 f" In {len(aside.drop_duplicates([*self._keys, 'replicate'])):,} of those that count as converged, "
-                f"{listing(aside['variable'].unique())} had not: the data did not identify it, so no fit waited. "
+                f"{' or '.join(aside['variable'].unique())} had not, since the data did not identify it. "
                 "Those estimates are counted as `set_aside`, and included too."
             )
         return text
