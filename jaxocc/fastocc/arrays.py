@@ -8,10 +8,12 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxocc.inference.priors import Prior
+from jaxocc.sampling.indexing import take
 from jaxocc.sampling.proposal import Proposal
 from jaxocc.spatial.kernels import Basis
 from jaxocc.spatial.knots import KnotField
@@ -63,6 +65,7 @@ class Side:
     found: Bool[Array, " row"]  # whether the species was detected
     prior: CoefPrior
     to_user: Float[Array, "term term"]
+    real: Bool[Array, " row"] | None = None  # for a shard's visits: which are not padding
 
     @property
     def coef(self) -> str:
@@ -88,7 +91,20 @@ class Grid(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class Shard:
+    """Where one device's part of the data lies in the whole."""
+
+    sites: int = field(metadata={"static": True})  # in all the shards, without padding
+    units: int = field(metadata={"static": True})
+    site: Int[Array, " site"]  # the number of each of its sites, among all
+    real: Bool[Array, " site"]  # which of them are not padding
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Data:
+    """On a shard, the sites, units and visits are its own, with padding; and so are `shape` and `sizes`."""
+
     shape: tuple[int, int] = field(metadata={"static": True})  # seasons, sites
     term_sizes: tuple[tuple[str, int], ...] = field(metadata={"static": True})
     occupancy: Side
@@ -99,6 +115,7 @@ class Data:
     fields: dict[str, Field]  # for SEASON and SPATIAL, on coordinates whose extent is 1
     scale_priors: dict[str, tuple[ScalePrior, ...]]  # by term: for its sd, and then any length
     grid: Grid
+    shard: Shard | None = None
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -107,6 +124,20 @@ class Data:
     @property
     def sides(self) -> tuple[Side, Side]:
         return self.occupancy, self.detection
+
+    def count(self, term: str) -> int:
+        """How many effects a term has, over all shards."""
+        return self.shard.sites if term == SITE and self.shard is not None else self.sizes[term]
+
+    def masked(self, term: str, values: Array, fill: float) -> Array:
+        """A value for each of a term's effects, with `fill` in place of any that is padding."""
+        return jnp.where(self.shard.real, values, fill) if term == SITE and self.shard is not None else values
+
+    def own_part(self, effects: Effects) -> Effects:
+        """From effects over all shards, those that are here. Padding gets 0."""
+        if self.shard is None or SITE not in effects:
+            return effects
+        return effects | {SITE: self.masked(SITE, take(effects[SITE], self.shard.site), 0)}
 
 
 class Curvature(NamedTuple):

@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from jaxocc.fastocc.arrays import DENSE, FINE, SITE, SPATIAL, Curvature, Data, Effects, Side, State
 from jaxocc.fastocc.density import log_missed, occupancy_logit, row_sum, single
+from jaxocc.sampling.across import summed
 from jaxocc.sampling.indexing import add_at, sum_by, take
 
 _PROBES = 8
@@ -113,12 +114,12 @@ def fisher_information(key: Array, state: State, data: Data) -> Curvature:
     variance = jnp.exp(2 * state.scales[SITE][0]) if SITE in effects else 0.0
     kept = 1 / (1 + variance * site_own)  # the share of a site's information that its own effect does not absorb
     reduced = by_site * kept[:, None]
-    dense = with_field(small - variance * (by_site.T @ reduced), reduced, site_own * kept, state, data)
+    dense = summed(with_field(small - variance * (by_site.T @ reduced), reduced, site_own * kept, state, data))
 
     own = {SITE: site_own} if SITE in effects else {}
     unsure = by_visit - take(lost * expected, data.visit_unit) * p
     for side, weight in zip(data.sides, (by_unit, unsure), strict=True):
-        own |= {name: sum_by(weight, level, data.sizes[name]) for name, level in side.factors.items()}
+        own |= {name: summed(sum_by(weight, level, data.sizes[name])) for name, level in side.factors.items()}
     if FINE in effects:
         own[FINE] = _fine_information(key, single(site_own * kept), state, data)
     own = {name: single(jnp.maximum(values, 0)) for name, values in own.items()}
@@ -127,7 +128,7 @@ def fisher_information(key: Array, state: State, data: Data) -> Curvature:
     if SITE in effects:
         assert state.tuning is not None
         drift = kept * (effects[SITE] + state.tuning.typical[SITE])  # of the effects, as the log of their sd grows
-        by_sd = by_site.T @ drift
+        by_sd = summed(by_site.T @ drift)
         if SPATIAL in effects:
             by_sd = jnp.concatenate([by_sd, _to_anchors(single(site_own * drift), state, data)])
     return Curvature(dense, own, single(by_unit), single(lost * expected), site_detection, by_sd)

@@ -6,10 +6,12 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxocc.fastocc.arrays import FINE, SEASON, SITE, SPATIAL, Data, Effects, ScalePrior, Side, State
+from jaxocc.sampling.across import is_split
 from jaxocc.sampling.indexing import product_by, sum_by, take, total
 from jaxocc.spatial.kernels import Basis
 
 _TINY = 1e-35  # a logit beyond 80 counts as 80 where the species was not found
+_NEVER = -1e30  # a logit whose probability is exactly 0, whatever is added to it
 
 
 def single(values: Array) -> Array:
@@ -34,7 +36,7 @@ def row_sum(effects: Effects, side: Side) -> Float[Array, " row"]:
     for name, level in side.factors.items():
         if name in effects:
             sums = sums + take(single(effects[name]), level)
-    return sums
+    return sums if side.real is None else jnp.where(side.real, sums, _NEVER)
 
 
 def occupancy_logit(effects: Effects, bases: dict[str, Basis], data: Data) -> Float[Array, " unit"]:
@@ -127,10 +129,14 @@ def coef_log_prior(coefficients: Array, side: Side) -> Array:
     return side.prior.prior.log_prob(side.prior.to_prior @ coefficients).sum()
 
 
-def term_log_prior(values: Array, scale: Array, basis: Basis | None = None) -> Array:
-    """A random term given its `scale`: a Gaussian process if it has a `basis`, or else independent."""
+def term_log_prior(values: Array, scale: Array, basis: Basis | None = None, count: int | None = None) -> Array:
+    """A random term given its `scale`: a Gaussian process if it has a `basis`, or else independent.
+
+    A term that is split between shards needs the `count` of its effects.
+    """
+    assert count is not None or not is_split(values)
     squares = total(values**2) if basis is None else values @ (basis.precision @ values)
-    log_det = len(values) * scale[0] + (0 if basis is None else basis.half_log_det)
+    log_det = (count or len(values)) * scale[0] + (0 if basis is None else basis.half_log_det)
     return -squares * jnp.exp(-2 * scale[0]) / 2 - log_det
 
 
@@ -142,7 +148,7 @@ def fine_log_prior(fine: Array, scale: Array, basis: Basis) -> Array:
 def effects_log_prior(state: State, data: Data) -> Array:
     effects, scales, bases = state.effects, state.scales, state.bases
     parts = [coef_log_prior(effects[side.coef], side) for side in data.sides]
-    parts += [term_log_prior(effects[name], scale, bases.get(name)) for name, scale in scales.items()]
+    parts += [term_log_prior(effects[name], scale, bases.get(name), data.count(name)) for name, scale in scales.items()]
     if FINE in effects:
         parts.append(fine_log_prior(effects[FINE], scales[SPATIAL], bases[SPATIAL]))
     return jnp.asarray(sum(parts))

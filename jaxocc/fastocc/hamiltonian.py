@@ -1,6 +1,7 @@
 """The accelerated move of all effects at once, with the occupancy states summed out."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxocc.fastocc import density
 from jaxocc.fastocc.arrays import DETECTION_COEF, DETECTION_SEASON, FINE, SITE, SPATIAL, Curvature, Data, Effects, State
 from jaxocc.fastocc.curvature import dense_root, fisher_information, spans
 from jaxocc.fastocc.density import single, without
-from jaxocc.sampling.hmc import hmc
+from jaxocc.sampling.hmc import hmc, normal_like
 from jaxocc.sampling.indexing import sum_by, take
 
 ARC = 1.9  # a trajectory's mean turn, in radians: a quarter turn forgets the start, if the curvature is right
@@ -40,6 +41,12 @@ def _site_pull(effects: Effects, occupancy: Array, curvature: Curvature, data: D
     if DETECTION_SEASON in effects:
         pull = pull + curvature.unit_detection * take(single(effects[DETECTION_SEASON]), data.unit_season)
     return sum_by(pull, data.unit_site, data.shape[1]) + single(effects[DETECTION_COEF]) @ curvature.site_detection
+
+
+def _momentum(key: Array, white: Effects, data: Data) -> Effects:
+    """A shard draws every site's noise and keeps its own, so the noise is the same however the sites are dealt."""
+    every = {SITE: jax.ShapeDtypeStruct((data.count(SITE),), white[SITE].dtype)} if SITE in white else {}
+    return data.own_part(normal_like(key, white | every))
 
 
 def move_effects(key: Array, state: State, data: Data) -> State:
@@ -87,5 +94,6 @@ def move_effects(key: Array, state: State, data: Data) -> State:
     angle = tuning.angle * jitter[0]
     steps = jnp.clip(jnp.round(ARC * jitter[1] / angle), 1, MOST_STEPS).astype(jnp.int32)
     origin = {"dense": jnp.zeros(len(root))} | {name: jnp.zeros_like(sd) for name, sd in spread.items()}
-    white, _, acceptance, diverging = hmc(move_key, slope, origin, angle, steps, climbing=tuning.climbing)
+    noise = partial(_momentum, data=data)
+    white, _, acceptance, diverging = hmc(move_key, slope, origin, angle, steps, climbing=tuning.climbing, noise=noise)
     return state._replace(effects=place(white)[0], tuning=tuning._replace(acceptance=acceptance, diverging=diverging))

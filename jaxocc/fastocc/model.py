@@ -17,6 +17,7 @@ from jaxocc.fastocc import program, results, space
 from jaxocc.fastocc.arrays import DETECTION_SEASON, FINE, SEASON, SITE, SPATIAL, Data
 from jaxocc.fastocc.experiment import FastOccExperiment
 from jaxocc.fastocc.priors import Priors
+from jaxocc.fastocc.shards import SitePartition
 from jaxocc.fastocc.simulate import simulated_surveys
 from jaxocc.fastocc.sweep import FAST, PLAIN
 from jaxocc.fastocc.terms import Terms, whole_grid
@@ -28,6 +29,7 @@ from jaxocc.inference.fit import Fit
 from jaxocc.inference.methods import Program
 from jaxocc.inference.model import Model
 from jaxocc.inference.sampler import Sampler
+from jaxocc.inference.sharding import Partition
 from jaxocc.spatial.kernels import Kernel
 from jaxocc.spatial.knots import exact_field
 
@@ -237,6 +239,9 @@ class FastOcc(Model):
 
     def _sampler(self, accelerate: bool) -> Sampler:
         return FAST if accelerate else PLAIN
+
+    def _partition(self, shards: int, accelerate: bool) -> Partition:
+        return SitePartition(self._data, shards, accelerate)
 
     def _default_warmup(self, accelerate: bool) -> int:
         if not accelerate:

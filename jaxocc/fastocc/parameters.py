@@ -76,7 +76,7 @@ def given_effects(given: Values, effects: Effects, bases: dict[str, Basis], data
             for name in side.groups:
                 effects[name], joined = joined[: data.sizes[name]], joined[data.sizes[name] :]
     if "site_effect" in given:
-        effects[SITE] = given["site_effect"]
+        effects |= data.own_part({SITE: given["site_effect"]})
     if "knot_effect" in given:
         effects[SPATIAL], fine = data.fields[SPATIAL].split(bases[SPATIAL], given["knot_effect"])
         effects |= {} if fine is None else {FINE: fine}

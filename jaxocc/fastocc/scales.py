@@ -19,6 +19,7 @@ from jaxocc.fastocc import density
 from jaxocc.fastocc.arrays import FINE, SITE, SPATIAL, Data, Effects, Side, State, Tuning
 from jaxocc.fastocc.curvature import dense_root, spans
 from jaxocc.fastocc.density import single, without
+from jaxocc.sampling.across import summed
 from jaxocc.sampling.fusion import stored
 from jaxocc.sampling.hmc import accept
 from jaxocc.sampling.indexing import sum_by, take, total
@@ -85,7 +86,7 @@ def _likelihood(side: Side, state: State, data: Data) -> Callable[[Array], Array
 
 def level(logit: Array, side: Side) -> Array:
     """A predictor's mean over the detections."""
-    return total(jnp.where(side.found, logit, 0)) / jnp.maximum(side.found.sum(), 1)
+    return total(jnp.where(side.found, logit, 0)) / jnp.maximum(summed(side.found.sum()), 1)
 
 
 def _carry_dense(present: Array, white: Array, first: Array, precision: Array, shift: Array) -> tuple[Array, ...]:
@@ -149,13 +150,14 @@ def carry_term(key: Array, name: str, state: State, data: Data) -> State:
     def place(scale: Array, basis: Basis | None, white: Effects, first: Array) -> Candidate:
         prior = jnp.exp(-2 * scale[0]).astype(present.dtype)
         if basis is None:
-            values, noise, log_density = _carry_apart(base[name], white[name], first, information + prior, shift)
+            precision = data.masked(name, information + prior, 1)  # so that padding adds nothing to the Jacobian
+            values, noise, log_density = _carry_apart(base[name], white[name], first, precision, shift)
         else:
             precision = jnp.diag(information) + prior * basis.precision
             values, noise, log_density = _carry_dense(base[name], white[name], first, precision, shift)
         moved = shifted(base | {name: values}, scale[0] - usual)
         log_density += likelihood(rest + single(scale[0] - usual) * offset + take(stored(single(moved[name])), index))
-        log_density += density.term_log_prior(moved[name], scale, basis)
+        log_density += density.term_log_prior(moved[name], scale, basis, data.count(name))
         for term, each in without(moved, name).items():
             if term == side.coef:
                 log_density += density.coef_log_prior(each, side)
@@ -182,7 +184,8 @@ def carry_field(key: Array, state: State, data: Data) -> State:
         by_site, site, prior = field.at_sites(basis, single(anchors), fine), {}, jnp.zeros(())
         if SITE in present:
             site = {SITE: fixed - absorbed * by_site}
-            by_site, prior = by_site + site[SITE], density.term_log_prior(site[SITE], state.scales[SITE])
+            by_site = by_site + site[SITE]
+            prior = density.term_log_prior(site[SITE], state.scales[SITE], count=data.count(SITE))
         occupancy = rest + take(by_site, data.unit_site)
         return likelihood(occupancy) + prior, (occupancy, site)
 

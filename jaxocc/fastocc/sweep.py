@@ -16,6 +16,7 @@ from jaxocc.fastocc.density import single
 from jaxocc.fastocc.hamiltonian import move_effects, renew_curvature
 from jaxocc.fastocc.scales import carry_field, carry_term, hold_term, level
 from jaxocc.inference.sampler import Sampler, Values, Warmup
+from jaxocc.sampling.across import summed
 from jaxocc.sampling.proposal import Proposal
 from jaxocc.spatial.kernels import Basis
 
@@ -27,9 +28,9 @@ _CLIMB = 12  # sweeps
 def draw_terms(key: Array, scales: dict[str, Array], bases: dict[str, Basis], data: Data) -> Effects:
     """Every random term from its prior."""
     names = sorted({*scales, FINE} & set(data.sizes))
-    noise, effects = jr.normal(key, (sum(data.sizes[name] for name in names),), jnp.float32), {}
+    noise, effects = jr.normal(key, (sum(map(data.count, names)),), jnp.float32), {}
     for name in names:
-        white, noise = noise[: data.sizes[name]], noise[data.sizes[name] :]
+        white, noise = noise[: data.count(name)], noise[data.count(name) :]
         if name in bases:
             white = solve_triangular(
                 jnp.linalg.cholesky(bases[name].precision), white.astype(float), lower=True, trans=1
@@ -37,7 +38,7 @@ def draw_terms(key: Array, scales: dict[str, Array], bases: dict[str, Basis], da
         elif name == FINE:
             white = white * jnp.asarray(bases[SPATIAL].fine_sd)
         effects[name] = jnp.exp(scales[SPATIAL if name == FINE else name][0]) * white
-    return parameters.stored_types(effects)
+    return parameters.stored_types(data.own_part(effects))
 
 
 def init_plain(key: Array, data: Data, start: Values) -> State:
@@ -54,7 +55,11 @@ def init_plain(key: Array, data: Data, start: Values) -> State:
     bases = {name: field.basis(jnp.exp(scales[name][1])) for name, field in data.fields.items()}
     effects = draw_terms(terms_key, scales, bases, data)
     found, seen = data.occupancy.found, data.detection.found
-    shares = (found.sum() + 1) / (len(found) + 2), (seen.sum() + 1) / (found[data.visit_unit].sum() + 2)
+    units = len(found) if data.shard is None else data.shard.units
+    shares = (
+        (summed(found.sum()) + 1) / (units + 2),
+        (summed(seen.sum()) + 1) / (summed(found[data.visit_unit].sum()) + 2),
+    )
     for side, share in zip(data.sides, shares, strict=True):
         effects[side.coef] = scatter[side.coef].at[0].add(side.intercept * jnp.log(share / (1 - share)))
     effects = parameters.given_effects(start, effects, bases, data)
@@ -121,8 +126,14 @@ def _psi(state: State, data: Data) -> Array:
     return jax.nn.sigmoid(density.grid_logit(state.effects, density.site_sum(state.effects, state.bases, data), data))
 
 
+def _index(state: State, data: Data) -> Array:
+    if data.shard is None:
+        return _psi(state, data).mean(axis=1, dtype=float)
+    return summed(data.masked(SITE, _psi(state, data), 0).sum(axis=1, dtype=float)) / data.count(SITE)
+
+
 def record(state: State, data: Data) -> Values:
-    return parameters.short_values(state, data) | {"occupancy_index": _psi(state, data).mean(axis=1, dtype=float)}
+    return parameters.short_values(state, data) | {"occupancy_index": _index(state, data)}
 
 
 def track(state: State, data: Data) -> Values:

@@ -100,17 +100,22 @@ class Loop:
         self.together = len(run.chains) if self.batched else 1  # chains in one call
         began = time.perf_counter()
         with precision(), persistent_cache():
-            self.data, run.chains = jax.device_put((data, run.chains), self.device)
-            first = run.chains[0]
-            chain, pattern = self._pattern(first, self.data)
-            counts = np.zeros(SLOTS, np.int32), np.int32(0)
-            self.chunk = run_chunk.lower(sampler, [chain] * self.together, pattern, *counts).compile()
-            self.snapshot = take_snapshot.lower(sampler, first.state, self.data).compile()
+            kept = self._compile(data)
         release_memory()
         self.libraries = ThreadpoolController()  # only now has JAX loaded LAPACK
-        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.snapshot.out_info))
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(kept))
         self.snapshots = size and max(SNAPSHOTS, min(sampler.most_snapshots, SNAPSHOT_BYTES // size))
         run.seconds["compile"] += time.perf_counter() - began
+
+    def _compile(self, data: Data) -> Any:
+        """Put the data and chains on the device, and compile for them. Returns the shapes of a snapshot."""
+        self.data, self.run.chains = jax.device_put((data, self.run.chains), self.device)
+        first = self.run.chains[0]
+        chain, pattern = self._pattern(first, self.data)
+        counts = np.zeros(SLOTS, np.int32), np.int32(0)
+        self.chunk = run_chunk.lower(self.sampler, [chain] * self.together, pattern, *counts).compile()
+        self.snapshot = take_snapshot.lower(self.sampler, first.state, self.data).compile()
+        return self.snapshot.out_info
 
     def _pattern(self, chain: Chain, data: Data) -> tuple[Chain, Data]:
         """Arguments of the shapes that a chunk is compiled for."""
@@ -120,15 +125,27 @@ class Loop:
         results = jax.block_until_ready(self.chunk(chains, self.data, sweeps, np.int32(self.run.warmup)))
         return [(chain, jax.tree.map(lambda leaf: np.asarray(leaf)[:draws], out)) for chain, out in results]
 
+    def _take_snapshot(self, chain: Chain) -> Any:
+        return self.snapshot(chain.state, self.data)
+
+    def _threads(self, calls: int) -> tuple[int, int]:
+        """How many calls run at once, and LAPACK's threads for each. More would fight the chains for the cores."""
+        workers = min(cores(), calls)
+        return workers, cores() // workers
+
+    def _agreed(self, value: Any) -> Any:
+        """A number that decides what is run next, which every process that shares the run must take to be the same."""
+        return value
+
     def _late(self) -> bool:
-        self.run.out_of_time = time.monotonic() > self.deadline
+        self.run.out_of_time = self._agreed(time.monotonic() - self.deadline) > 0
         return self.run.out_of_time
 
     def _must_stop(self) -> bool:
         """Asked before each chunk, when the run is whole, and so can be saved."""
         late = self._late()
         if self.checkpoint is not None:
-            self.checkpoint.offer(self._joined, late)
+            self.checkpoint.offer(self._saved, late)
         return late
 
     def _joined(self) -> Run:
@@ -137,6 +154,13 @@ class Loop:
             pieces, self.pieces = [(run.draws, run.stats)] * bool(run.draws) + self.pieces, []
             run.draws, run.stats = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *pieces)
         return run
+
+    def _saved(self) -> Run:
+        """The run as a checkpoint holds it."""
+        return self._joined()
+
+    def finish(self) -> None:
+        """Leave the run as a `Fit` holds it."""
 
     def _advance(self, sweeps: list[int], phase: str) -> Any:
         """Run one chunk on every chain. Returns (draws, stats), with a draw for each entry of `sweeps`."""
@@ -148,11 +172,10 @@ class Loop:
 
         began = time.perf_counter()
         firsts = range(0, len(self.run.chains), self.together)
-        workers = min(cores(), len(firsts))
-        # LAPACK's own threads would fight the chains for the cores.
-        with self.libraries.limit(limits=cores() // workers, user_api="blas"), ThreadPoolExecutor(workers) as pool:
+        workers, threads = self._threads(len(firsts))
+        with self.libraries.limit(limits=threads, user_api="blas"), ThreadPoolExecutor(workers) as pool:
             results = [result for batch in pool.map(some, firsts) for result in batch]
-        took = time.perf_counter() - began
+        took = self._agreed(time.perf_counter() - began)
         for number, (chain, _) in enumerate(results):
             if (fault := int(chain.fault)) >= 0:
                 raise SamplingError(
@@ -196,7 +219,7 @@ class Loop:
             have += count
             if self.snapshots and have % (stride := max(least_stride, snapshot_stride(have, self.snapshots))) == 0:
                 with precision():
-                    taken = [self.snapshot(chain.state, self.data) for chain in run.chains]
+                    taken = [self._take_snapshot(chain) for chain in run.chains]
                 run.snapshots = {draw: each for draw, each in run.snapshots.items() if (draw + 1) % stride == 0}
                 run.snapshots[have - 1] = jax.tree.map(lambda *leaves: np.stack(leaves), *taken)
         self._joined().out_of_time = have < length

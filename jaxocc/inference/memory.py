@@ -77,7 +77,9 @@ class Footprint(NamedTuple):
         sweep = 6 * data + model._working_bytes()
         return cls(2 * tables + 3 * data, 3 * bytes_of(chain), sweep, 3 * bytes_of(draw), bytes_of(snapshot))
 
-    def total(self, chains: int, draws: int | None) -> int:
+    def total(self, chains: int, draws: int | None, share: float | None = None) -> int:
+        """In a sharded fit, one chain is swept at a time, and this process does a `share` of that."""
+        sweeping = min(chains, cores()) if share is None else share
         draws = draws or USUAL_DRAWS
         held = self.chain + draws * self.draw + min(draws, SNAPSHOTS) * self.snapshot
-        return BASE + self.shared + chains * held + min(chains, cores()) * self.sweep
+        return BASE + self.shared + chains * held + int(sweeping * self.sweep)

@@ -7,6 +7,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
@@ -16,6 +17,7 @@ import pandas as pd
 import xarray as xr
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
+from jaxocc._version import __version__
 from jaxocc.data.tables import LeftOut
 from jaxocc.errors import InputError, check_names, checked, warn
 from jaxocc.inference import density, methods
@@ -28,6 +30,8 @@ from jaxocc.inference.parts import Parts, PartsLoop
 from jaxocc.inference.progress import Progress
 from jaxocc.inference.runtime import precision
 from jaxocc.inference.sampler import Data, Sampler
+from jaxocc.inference.sharded_loop import ShardedLoop, start_sharded
+from jaxocc.inference.sharding import Partition, Shards, choose_devices
 from jaxocc.plots import display
 
 if TYPE_CHECKING:
@@ -127,6 +131,10 @@ class Model(ABC):
         """Independent parts of the posterior, if it has so many that each should run only as long as it needs."""
         return None
 
+    def _partition(self, shards: int, accelerate: bool) -> Partition:
+        """Its arrays dealt to so many devices, if its sampler can run on them."""
+        raise InputError(f"Only FastOcc can be sharded, not {type(self).__name__}. Leave out `shards`.")
+
     def _cautions(self, fit: "Fit") -> list[str]:
         """What a user must know before trusting this fit, beyond convergence."""
         return []
@@ -202,6 +210,7 @@ class Model(ABC):
         progress: bool | None = None,
         device: DeviceName = "auto",
         checkpoint: Path | None = None,
+        shards: PositiveInt | None = None,
     ) -> "Fit":
         """Sample the posterior.
 
@@ -219,6 +228,8 @@ class Model(ABC):
             progress: whether to show progress. By default, only in a terminal or a notebook.
             device: "cpu" or "gpu". By default, a GPU if JAX sees one.
             checkpoint: a file in which to save the run as it goes. The same call then resumes from it.
+            shards: for a FastOcc fit too large for one device, split its sites and visits over the first so many of
+                `jax.devices()`. After `jax.distributed.initialize()`, every process must make the same call.
         """
         from jaxocc.inference.fit import Fit
 
@@ -226,7 +237,8 @@ class Model(ABC):
         chains, draws = methods.lengths(method, chains, draws)
         deadline, starts = deadline_for(max_minutes, draws), self._starts(init, chains, method)
         sampler, where = self._sampler_for(settings), choose_device(device)
-        self._require_room(sampler, len(starts), draws)
+        split = None if shards is None else self._shards(shards, settings, where.platform, checkpoint)
+        self._require_room(sampler, len(starts), draws, split)
         options = asdict(settings) | {
             "seed": seed,
             "chains": len(starts),
@@ -235,6 +247,10 @@ class Model(ABC):
             "thin": thin,
         }
         options["init"] = hashlib.sha256(b"".join(each.tobytes() for each in jax.tree.leaves(starts))).hexdigest()[:12]
+        if split is not None:
+            split.require_same("their data or model", __version__, jax.__version__, self._arguments, self._data)
+            split.require_same("the options of `fit`", options)
+            settings = replace(settings, seed=split.greatest(settings.seed))  # if none was given, each chose its own
         with checkpointing(checkpoint, self, options) as saver, jax.default_device(where), Progress(progress) as bar:
             model, run = self, None
             if saver is not None:
@@ -242,10 +258,11 @@ class Model(ABC):
                 model = saver.model
             if run is None:
                 began, warmup = time.perf_counter(), self._warmup_for(settings) if warmup is None else warmup
-                run = Run(start_chains(sampler, self._data, settings.seed, starts), warmup, thin)
+                start = start_chains if split is None else partial(start_sharded, split)
+                run = Run(start(sampler, self._data, settings.seed, starts), warmup, thin)
                 run.seconds["compile"] = time.perf_counter() - began
             if not run.plan.get("finished"):
-                model._advance(run, settings, draws, deadline, bar, saver)
+                model._advance(run, settings, draws, deadline, bar, saver, split)
                 if saver is not None and not run.out_of_time:
                     saver.save(replace(run, plan={"finished": True}))
         return Fit._of(model, run, settings)
@@ -258,9 +275,24 @@ class Model(ABC):
             raise InputError(f"`init` should map parameter names to values, or list {chains} such, one for each chain.")
         return [self._values(start, self._startable, "starting value") for start in starts]
 
-    def _require_room(self, sampler: Sampler, chains: int, draws: int | None) -> int:
+    def _shards(self, count: int, settings: Settings, platform: str, checkpoint: Path | None) -> Shards:
+        partition = self._partition(count, settings.accelerate)
+        if settings.method != "gibbs":
+            raise InputError(
+                f'Only method="gibbs" can be sharded, not "{settings.method}". Leave out one or the other.'
+            )
+        shards = Shards(partition, choose_devices(count, platform))
+        if checkpoint is not None and shards.spans_processes:
+            raise InputError(
+                "A fit that is sharded over several processes cannot keep a checkpoint, since each would write and "
+                "resume on its own. Leave out `checkpoint`, or use the devices of one process."
+            )
+        return shards
+
+    def _require_room(self, sampler: Sampler, chains: int, draws: int | None, shards: Shards | None = None) -> int:
         """The bytes that such a fit needs, if there are so many."""
-        needed = Footprint.of(self, sampler).total(chains, draws)
+        share = None if shards is None else len(shards.local) / len(shards.devices)
+        needed = Footprint.of(self, sampler).total(chains, draws, share)
         require_memory(needed, "This fit", "Use fewer `chains`, fewer `draws` with more `thin`, or a smaller model.")
         return needed
 
@@ -272,6 +304,7 @@ class Model(ABC):
         deadline: float,
         bar: Progress,
         checkpoint: Checkpoint | None = None,
+        shards: Shards | None = None,
     ) -> None:
         """Take `run` on by `draws`, or to convergence."""
 
@@ -281,7 +314,10 @@ class Model(ABC):
 
         with precision():
             parts, given = self._parts(), (self._sampler_for(settings), self._data, run, bar, deadline)
-            loop = Loop(*given) if parts is None else PartsLoop(parts, *given)
+            if shards is not None:
+                loop: Loop = ShardedLoop(shards, *given)
+            else:
+                loop = Loop(*given) if parts is None else PartsLoop(parts, *given)
             loop.checkpoint = checkpoint
             length = (
                 run.plan.get("length", FIRST_CHECK)
@@ -291,7 +327,8 @@ class Model(ABC):
             sweeps = max(0, length - run.length) * run.thin
             bar.expect("Warming up", max(0, run.warmup - int(run.chains[0].iteration)) + sweeps)
             if not loop.warm_up():
-                return loop.glimpse(1 if settings.method == "map" else FEWEST_DRAWS)
+                loop.glimpse(1 if settings.method == "map" else FEWEST_DRAWS)
+                return loop.finish()
             bar.expect("Sampling", sweeps)
             if draws is not None:
                 loop.sample(length)
@@ -299,6 +336,7 @@ class Model(ABC):
                 loop.sample_each(settings.target_ess)
             else:
                 loop.sample_until(shortfall)
+            loop.finish()
 
     def log_density(self, params: Any) -> jax.Array:
         """The log of the joint density of the data and `params`, up to a constant. It works under jit, grad and vmap.

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import jax.random as jr
 from jax import Array, lax
 
+from jaxocc.sampling.across import everywhere
+
 State = Any  # a pytree of one chain's arrays
 Data = Any  # a pytree of the arrays that never change
 Values = dict[str, Array]
@@ -80,7 +82,7 @@ def _blame(fault: Array, index: int, before: State, after: State) -> Array:
     for leaf in jax.tree.leaves(after):
         if id(leaf) not in untouched and jnp.issubdtype(leaf.dtype, jnp.floating):
             finite &= jnp.isfinite(leaf).all()
-    return jnp.where((fault < 0) & ~finite, jnp.int32(index), fault)
+    return jnp.where((fault < 0) & ~everywhere(finite), jnp.int32(index), fault)
 
 
 class Moments(NamedTuple):

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import jax.random as jr
 from jax import Array, lax
 
+from jaxocc.sampling.across import summed
+
 Tree = Any
 # The log density's gradient, which may be rough, and a way to find its exact value, which only a trajectory's ends need
 Slope = Callable[[Tree], tuple[Tree, Callable[[], Array]]]
@@ -41,7 +43,7 @@ def accept(key: Array, log_ratio: Array) -> Array:
 
 
 def _kinetic(momentum: Tree) -> Array:
-    return jnp.asarray(sum(jnp.sum(jnp.square(leaf), dtype=float) for leaf in jax.tree.leaves(momentum))) / 2
+    return jnp.asarray(sum(summed(jnp.sum(jnp.square(leaf), dtype=float)) for leaf in jax.tree.leaves(momentum))) / 2
 
 
 def _step(tree: Tree, size: Array, direction: Tree) -> Tree:
@@ -60,6 +62,7 @@ def hmc(
     steps: Array,
     scale: Callable[[Tree], Tree] = lambda tree: tree,
     climbing: Array | bool = False,
+    noise: Callable[[Array, Tree], Tree] = normal_like,
 ) -> Transition:
     """Take `steps` leapfrog steps, with kicks of tan(angle / 2) and drifts of sin(angle), then accept or reject.
 
@@ -72,9 +75,11 @@ def hmc(
 
     While `climbing`, any move to a higher density is taken. That is not a valid transition, and is only for the first
     sweeps of a warm-up: on the long way in from a start, the energy errs far more than it will at the posterior.
+
+    `noise` draws the momentum. Shards must give their own, or each would draw the same numbers for its part.
     """
     momentum_key, coin_key = jr.split(key)
-    momentum = normal_like(momentum_key, position)
+    momentum = noise(momentum_key, position)
     pull_back = jax.linear_transpose(scale, position)
 
     def leapfrog(index: Array, carry: tuple[Tree, ...]) -> tuple[Tree, ...]:

@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxocc.sampling.across import summed
+
 
 def take(values: Array, index: Array) -> Array:
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -23,5 +25,5 @@ def product_by(values: Array, index: Array, size: int) -> Array:
 
 
 def total(values: Array) -> Array:
-    """A sum in float64, whatever the type of the terms."""
-    return jnp.sum(values, dtype=jnp.float64)
+    """A sum in float64, whatever the type of the terms, and over all shards."""
+    return summed(jnp.sum(values, dtype=jnp.float64))

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from jaxocc.sampling.across import split_like
 from jaxocc.sampling.fusion import stored
 from jaxocc.sampling.indexing import add_at, sum_by, take
 from jaxocc.spatial.kernels import Basis, Kernel, coarse_to_fine, correlation, dense_basis, distances
@@ -69,12 +70,13 @@ class KnotField:
 
     def at_sites(self, basis: Basis, anchors: Float[Array, " knot"], fine: Array | None) -> Float[Array, " site"]:
         index, weights = self._sparse(basis)
+        anchors = split_like(anchors, index)
         return anchors @ weights if self.rule == "sor" else _weighted(anchors, weights, index)
 
     def project(
         self, basis: Basis, diagonal: Float[Array, " site"], columns: Float[Array, "site column"]
     ) -> tuple[Float[Array, "knot knot"], Float[Array, "knot column"]]:
-        """B' diag(diagonal) B and B' columns, where B takes the knots' values to the sites."""
+        """B' diag(diagonal) B and B' columns, where B takes the knots' values to the sites: a shard's own."""
         index, weights = self._sparse(basis)
         weights, size = weights.astype(diagonal.dtype), len(self.knots)
         if self.rule == "sor":
@@ -86,7 +88,7 @@ class KnotField:
             return (gram, sums[1] + sum_by(weight[:, None] * columns, knot, size)), None
 
         zeros = jnp.zeros(size * size), jnp.zeros((size, columns.shape[1]))
-        gram, crossed = lax.scan(add, zeros, (index, weights))[0]
+        gram, crossed = lax.scan(add, split_like(zeros, diagonal), (index, weights))[0]
         return gram.reshape(size, size), crossed
 
     @property
