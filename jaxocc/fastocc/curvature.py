@@ -59,7 +59,7 @@ def spans(data: Data, names: tuple[str, ...] = DENSE) -> dict[str, slice]:
 
 def prior_precision(state: State, data: Data, names: tuple[str, ...] = DENSE) -> Float[Array, "dense dense"]:
     blocks = {side.coef: side.prior.precision for side in data.sides}
-    for name in set(spans(data, names)) - set(blocks):
+    for name in [name for name in spans(data, names) if name not in blocks]:
         unit = state.bases[name].precision if name in state.bases else jnp.eye(data.sizes[name])
         blocks[name] = unit * jnp.exp(-2 * state.scales[name][0])
     return block_diag(*(blocks[name] for name in spans(data, names)))

@@ -57,7 +57,7 @@ class SitePartition(Partition):
             )
         self.whole, self.field, visit_site = data, field, np.asarray(data.unit_site)[data.visit_unit]
         visits = np.bincount(visit_site, minlength=data.shape[1])
-        if count > (visited := np.count_nonzero(visits)):
+        if count > (visited := int(np.count_nonzero(visits))):
             raise InputError(f"shards={count} is more than the {counted(visited, 'visited site')}. Ask for fewer.")
         owner = deal(visits, count)
         self.sites, self.visits = _rows(owner, count), _rows(owner[visit_site], count)

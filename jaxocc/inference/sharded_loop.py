@@ -68,7 +68,10 @@ class ShardedLoop(Loop):
         first, specs = run.chains[0], shards.specs(run.chains[0])
         given, returned = (specs, shards.data_specs, SHARED, SHARED), (specs, SHARED, SHARED)
         chunk = mapped(_chunk, shards.mesh, given, returned, sampler)
-        self.chunk = chunk.lower(first, self.data, np.zeros(SLOTS, np.int32), np.int32(0)).compile()
+        program = chunk.lower(first, self.data, np.zeros(SLOTS, np.int32), np.int32(0))
+        if shards.spans_processes:  # programs that differ at all might pair one sum with another
+            shards.require_same("their program", program.as_text())
+        self.chunk = program.compile()
         snapshot = mapped(sampler.snapshot, shards.mesh, (specs.state, shards.data_specs), shards.specs(kept))
         self.snapshot = snapshot.lower(first.state, self.data).compile()
         return kept

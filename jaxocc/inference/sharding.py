@@ -197,7 +197,8 @@ class Shards:
         if not self.spans_processes:
             return
         digest = hashlib.sha256()
-        for leaf in jax.tree.leaves(values):
+        for name, leaf in named(values).items():
+            digest.update(name.encode())
             digest.update(np.ascontiguousarray(leaf).data if isinstance(leaf, np.ndarray) else repr(leaf).encode())
         number = int.from_bytes(digest.digest()[:7])
         if self.greatest(np.array([number, -number])).sum():
