@@ -144,3 +144,26 @@ def demo(out: Out = Path("jaxocc-demo"), device: Device = None) -> None:
 
         config = write_demo(out)
         fit_config(config, config.parent, False, device)
+
+
+@app.command()
+def batch(
+    config: Annotated[Path, typer.Argument(help="A FastOcc config that lists any number of species, or none for all.")],
+    out: Out = Path("out"),
+    scheduler: Annotated[str | None, typer.Option(help="Use this dask cluster.", metavar="ADDRESS")] = None,
+    workers: Annotated[
+        int | None, typer.Option(help="Local workers. By default, as cores and memory allow.", metavar="N", min=1)
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit every species of a scheme, and write species.csv, index.csv, indicator.csv and overview.html.
+
+    The same command again does only what is left. Exits 0 when done, 1 if a species failed, 2 on bad input, and 3 if
+    one ran out of time. The other species' results are still written.
+    """
+    with _plain_errors():
+        from jaxocc.cli.batch import run_batch
+
+        shortfall = run_batch(config, out, scheduler, workers, overwrite)
+        if any(shortfall):
+            raise typer.Exit(FAILED if shortfall.failed else OUT_OF_TIME)

@@ -12,6 +12,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxocc.data.cache import cache_folder
+from jaxocc.errors import InputError
 
 _CACHE_LOCK = threading.RLock()
 
@@ -64,4 +65,10 @@ def release_memory() -> None:
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may run on, or as many of them as JAXOCC_CORES says."""
+    present = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not (given := os.environ.get("JAXOCC_CORES")):
+        return present
+    if not given.isdecimal() or not int(given):
+        raise InputError(f"JAXOCC_CORES is {given!r}. Set it to a whole number of cores, such as 4.")
+    return min(present, int(given))

@@ -1,0 +1,90 @@
+"""`jaxocc batch`: from a config to the results of every species."""
+
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from jaxocc.errors import InputError, counted, listing
+from jaxocc.inference.devices import choose_device
+from jaxocc.inference.guard import Signals
+from jaxocc.schemes import cluster
+from jaxocc.schemes.batch import Batch
+from jaxocc.schemes.config import read_config
+from jaxocc.schemes.dispatch import Dispatch
+from jaxocc.schemes.folder import holding_folder
+from jaxocc.schemes.overview import tally, write_overview
+from jaxocc.schemes.scheme import Scheme
+from jaxocc.schemes.task import Job
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+class Shortfall(NamedTuple):
+    failed: bool
+    out_of_time: bool
+
+
+def _say(text: object) -> None:
+    print(text, flush=True)
+
+
+def run_batch(path: Path, out: Path, scheduler: str | None, workers: int | None, overwrite: bool) -> Shortfall:
+    if scheduler is not None and workers is not None:
+        raise InputError("--workers sizes the local cluster, and --scheduler uses another as it is. Give only one.")
+    cluster.require_distributed()
+    config = read_config(path)
+    with ExitStack() as stack:
+        # The cluster is checked before the data, which may take minutes to read
+        client = None if scheduler is None else stack.enter_context(cluster.connected(scheduler))
+        gpus = [] if client else cluster.claim_gpus(config.fit["device"])
+        if not client and not gpus and config.fit["device"] == "gpu":
+            choose_device("gpu")
+        scheme = Scheme.read(config)
+        batch = Batch(scheme, stack.enter_context(holding_folder(out, scheme.inputs(), config.fit["seed"], overwrite)))
+        jobs = batch.jobs()
+        _announce(batch, jobs)
+        if jobs:
+            with ExitStack() as running:
+                if client is None:
+                    plan = cluster.plan_workers(workers, len(jobs), scheme.footprint(), gpus)
+                    client = running.enter_context(cluster.local(plan))
+                _fit(batch, jobs, client)
+        species, page = write_overview(batch)
+    _say(tally(species))
+    again = "the same command" + " without --overwrite" * overwrite
+    if failed := list(species["species"][species["status"] == "failed"]):
+        _say(f"Failed: {listing(failed)}. species.csv says why, and {again} tries them again.")
+    if late := [name for name, each in batch.outcomes.items() if each.facts.get("out_of_time")]:
+        _say(f"Out of time: {listing(late)}. Raise max_minutes under [fit], and {again} carries them on.")
+    _say(f"Wrote species.csv, index.csv, indicator.csv and overview.html in {out}")
+    _say(f"Open the overview: {page.resolve()}")
+    return Shortfall(bool(failed), bool(late))
+
+
+def _announce(batch: Batch, jobs: list[Job]) -> None:
+    scheme = batch.scheme
+    _say(scheme.surveys)
+    for text in scheme.warnings:
+        if not text.startswith("Left out") and text not in scheme.surveys._notes:
+            _say(f"Note: {text}")
+    _say(
+        f"Of {counted(len(scheme.species), 'species')}, {len(batch.wanted):,} have enough records "
+        f"(min_records is {scheme.config.min_records}): {len(batch.outcomes):,} done before, {len(jobs):,} to fit."
+    )
+
+
+def _fit(batch: Batch, jobs: list[Job], client: "Client") -> None:
+    try:
+        with Signals() as signals:
+            for job, outcome in Dispatch(client, batch.scheme.surveys, signals, _say).outcomes(jobs):
+                batch.record(job.species, outcome)
+                facts = outcome.facts
+                took = f" in {facts['seconds']:,.0f} s" if "seconds" in facts else ""
+                done = f"[{len(batch.outcomes)}/{len(batch.wanted)}]"
+                _say(f"{done} {job.species}: {facts['status']}{took}. {facts['reason']}".rstrip())
+    except (KeyboardInterrupt, SystemExit, OSError, InputError):
+        done = f"{len(batch.outcomes):,} of {counted(len(batch.wanted), 'species')}"
+        print(f"Stopped after {done}. The same command does the rest.", file=sys.stderr)
+        raise

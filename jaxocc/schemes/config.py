@@ -1,0 +1,64 @@
+"""A scheme's config: that of `jaxocc fit`, with any number of species and a section [batch]."""
+
+import inspect
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, PositiveInt
+
+from jaxocc.errors import InputError, check_names, convert
+from jaxocc.inference import config as configs
+from jaxocc.inference.methods import APPROXIMATE
+from jaxocc.inference.model import Model
+
+Extra = Literal["report.html", "fit.nc", "occupancy.csv"]
+_BATCH: dict[str, tuple[Any, Any]] = {  # each key's type and default
+    "min_records": (PositiveInt, 50),
+    "keep": (list[Extra], ["report.html", "fit.nc", "occupancy.csv"]),
+}
+
+
+@dataclass(frozen=True)
+class Config:
+    """All that can be checked without reading the data. `fit` has every argument, with the defaults filled in."""
+
+    path: Path
+    data: dict[str, Any]
+    model: dict[str, Any]
+    fit: dict[str, Any]
+    species: list[str] | None
+    min_records: int
+    keep: list[Extra]
+
+
+def read_config(path: Path) -> Config:
+    sections = configs.parse(path, (*configs.SECTIONS, "batch"))
+    if (kind := sections["model"].setdefault("kind", "fastocc")) != "fastocc":
+        raise InputError(
+            f'{path.name} has kind = {kind!r}, but a batch fits "fastocc". Change it, or use `jaxocc fit`.'
+        )
+    model = configs.model_options(sections["model"], path)[2]
+    listed = model.pop("species", None)
+    species = convert(
+        "species", [listed] if isinstance(listed, str) else listed, Annotated[list[str], Field(min_length=1)] | None
+    )
+    check_names(sections["batch"], _BATCH, f"[batch] key in {path.name}:")
+    batch = {key: convert(key, sections["batch"].get(key, usual), kind) for key, (kind, usual) in _BATCH.items()}
+    return Config(path, sections["data"], model, _fit_options(sections["fit"], path), species, **batch)
+
+
+def _fit_options(section: dict[str, Any], path: Path) -> dict[str, Any]:
+    known = dict(list(inspect.signature(Model.fit).parameters.items())[1:])
+    check_names(section, known, f"[fit] key in {path.name}:")
+    given = {key: convert(key, value, known[key].annotation) for key, value in configs.located(section, path).items()}
+    if "checkpoint" in given:
+        raise InputError(
+            f"A batch keeps a checkpoint for each species by itself. Remove `checkpoint` from {path.name}."
+        )
+    if given.get("method") in APPROXIMATE:
+        raise InputError(
+            f"method = {given['method']!r} only approximates the posterior, so its trends cannot be judged converged. "
+            f"Remove `method` from {path.name}."
+        )
+    return {key: given.get(key, each.default) for key, each in known.items() if key not in ("checkpoint", "progress")}

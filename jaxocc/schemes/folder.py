@@ -1,0 +1,129 @@
+"""A batch's folder, which is also the record of what is done. Only the client writes results in it."""
+
+import json
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from jaxocc._version import __version__
+from jaxocc.errors import InputError
+from jaxocc.inference import bundle, guard
+from jaxocc.inference.storage import replacing
+from jaxocc.schemes.species import folder_for
+from jaxocc.schemes.task import Outcome
+
+FORMAT_VERSION = 1
+MANIFEST = "batch.json"
+TABLES = ("species.csv", "index.csv", "indicator.csv", "overview.html")
+_DONE = "result.zip"  # is written last, so a species that has it has all its files
+_OWN = (_DONE, "summary.csv", "index.csv", "occupancy.csv", "fit.nc", "report.html", "error.txt")
+_AFRESH = "start afresh, by adding --overwrite or choosing another folder with --out"
+
+
+class Folder:
+    def __init__(self, path: Path, inputs: dict[str, Any], seed: int | None, overwrite: bool) -> None:
+        self.path, manifest = path, None
+        if not overwrite:
+            manifest = self._manifest(inputs, seed)
+        elif not (path / TABLES[0]).exists():  # a run that was stopped is resumed by the same command, flag and all
+            with suppress(InputError):
+                manifest = self._manifest(inputs, seed)
+        if manifest is None:
+            if overwrite:
+                self._clear()
+            elif present := [name for name in TABLES if (path / name).exists()]:
+                raise InputError(f"{path} already holds {present[0]}. Choose another with --out, or add --overwrite.")
+            manifest = {
+                "format_version": FORMAT_VERSION,
+                "jaxocc_version": __version__,
+                "run": secrets.token_hex(8),
+                "seed": secrets.randbits(31) if seed is None else seed,
+                "inputs": inputs,
+            }
+            with replacing(path / MANIFEST) as scratch:
+                scratch.write_text(json.dumps(manifest, indent=1), encoding="utf-8")
+        self.seed: int = manifest["seed"]
+        self._checkpoints = path.resolve() / "checkpoints" / folder_for(str(manifest["run"]))
+        self._checkpoints.mkdir(parents=True, exist_ok=True)
+
+    def _manifest(self, inputs: dict[str, Any], seed: int | None) -> dict[str, Any] | None:
+        if not (file := self.path / MANIFEST).exists():
+            return None
+        try:
+            manifest = json.loads(file.read_text(encoding="utf-8"))
+            newer, _ = manifest["format_version"] > FORMAT_VERSION, manifest["run"]
+            before = manifest["inputs"] | {"fit.seed": manifest["seed"]}
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{file} is damaged, or is not jaxocc's. Restore it; or {_AFRESH}.") from None
+        if newer:
+            raise InputError(f"{file} is from a newer jaxocc, {manifest.get('jaxocc_version')}. Upgrade jaxocc.")
+        now = inputs | {"fit.seed": manifest["seed"] if seed is None else seed}
+        guard.require_unchanged(before, now, self.path, _AFRESH)
+        return dict(manifest)
+
+    def _clear(self) -> None:
+        """Remove what a batch writes, and nothing else."""
+        if (self.path / MANIFEST).exists():
+            for home in self.path.glob("species/*-" + "[0-9a-f]" * 10):
+                self._empty(home)
+            for old in self.path.glob("checkpoints/" + "[0-9a-f]" * 16 + "-*"):
+                shutil.rmtree(old)
+        for name in (*TABLES, MANIFEST):
+            (self.path / name).unlink(missing_ok=True)
+
+    @staticmethod
+    def _empty(home: Path) -> None:
+        for name in _OWN:
+            for file in (home / name, *home.glob(f".{name}.*.partial")):
+                file.unlink(missing_ok=True)
+        with suppress(OSError):
+            home.rmdir()
+
+    @staticmethod
+    def home(species: str) -> str:
+        """Relative to the folder."""
+        return f"species/{folder_for(species)}"
+
+    def checkpoint(self, species: str) -> Path:
+        return self._checkpoints / f"{folder_for(species)}.zip"
+
+    def read(self, species: str) -> Outcome | None:
+        """A finished fit, without its files. None if there is none, or if it is damaged."""
+        file = self.path / self.home(species) / _DONE
+        try:
+            return Outcome(bundle.read_header(file), bundle.read_tree(file), {})
+        except (*bundle.DAMAGE, OSError):
+            return None
+
+    def write(self, species: str, outcome: Outcome) -> None:
+        """A failure leaves any earlier fit and checkpoint, for the next run."""
+        home, failed = self.path / self.home(species), outcome.facts["status"] == "failed"
+        if not failed:
+            self._empty(home)
+        for name in outcome.files.keys() & set(_OWN):
+            with replacing(home / name) as scratch:
+                scratch.write_bytes(outcome.files[name])
+        if not failed:
+            bundle.write_bundle(home / _DONE, outcome.facts, outcome.arrays)
+            if not outcome.facts["out_of_time"]:
+                saved = self.checkpoint(species)
+                for file in (saved, saved.with_name(f".{saved.name}.lock")):
+                    file.unlink(missing_ok=True)
+
+    def tidy(self) -> None:
+        for empty in (self._checkpoints, self._checkpoints.parent):
+            with suppress(OSError):
+                empty.rmdir()
+
+
+@contextmanager
+def holding_folder(path: Path, inputs: dict[str, Any], seed: int | None, overwrite: bool) -> Iterator[Folder]:
+    with guard.holding(path / ".lock", path):
+        folder = Folder(path, inputs, seed, overwrite)
+        try:
+            yield folder
+        finally:
+            folder.tidy()

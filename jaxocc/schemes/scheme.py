@@ -1,0 +1,91 @@
+"""A scheme's visits, prepared once, and what all its species' fits have in common."""
+
+import json
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+from jaxocc.data.formula import Formula
+from jaxocc.data.results import counts_note
+from jaxocc.data.surveys import Surveys
+from jaxocc.errors import InputError, JaxoccWarning, convert, counted
+from jaxocc.fastocc.model import FastOcc
+from jaxocc.inference import guard
+from jaxocc.inference.config import read_source
+from jaxocc.inference.memory import Footprint
+from jaxocc.inference.model import Settings
+from jaxocc.schemes.config import Config
+from jaxocc.schemes.species import Species, roll_call
+
+_TRIES = 3  # species whose models must all be refused before the config is blamed
+
+
+@dataclass(frozen=True)
+class Scheme:
+    config: Config
+    surveys: Surveys
+    species: list[Species]
+    example: FastOcc  # the model of a common species
+    warnings: list[str]  # from reading the data and the formulas
+
+    @classmethod
+    def read(cls, config: Config) -> "Scheme":
+        roles = [role for role in ("occupancy", "detection") if role in config.model]
+        formulas = [Formula(convert(role, config.model[role], str), role) for role in roles]
+        covariates = [name for formula in formulas for name in formula.variables]
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", JaxoccWarning)
+            surveys = read_source(config.data, Surveys, config.path)
+            species = roll_call(surveys, config.species, covariates, config.min_records)
+            example = _example(surveys, species, config)
+        example._starts(config.fit["init"], config.fit["chains"], config.fit["method"])
+        own = {*example._notes, *_own_notes(surveys, example._species)}
+        texts = dict.fromkeys(str(each.message) for each in raised if each.category is JaxoccWarning)
+        return cls(config, surveys, species, example, [text for text in texts if text not in own])
+
+    @property
+    def chains(self) -> int:
+        fit = self.config.fit
+        return len(self.example._starts(fit["init"], fit["chains"], fit["method"]))
+
+    def notes(self, name: str) -> list[str]:
+        """The warnings that `jaxocc fit` would keep with this species' fit."""
+        return [*self.warnings, *_own_notes(self.surveys, name)]
+
+    def inputs(self) -> dict[str, Any]:
+        """What decides the draws, apart from the seed: a run may be carried on only if these are unchanged."""
+        model = {key: value for key, value in self.example._arguments.items() if key != "species"}
+        fit = {key: value for key, value in self.config.fit.items() if key not in ("seed", "max_minutes", "device")}
+        options = guard.flattened({"model": model, "fit": fit | {"chains": self.chains}})
+        return dict(json.loads(json.dumps(guard.data_fingerprint(self.surveys) | options)))
+
+    def footprint(self) -> int:
+        """About the bytes that one species needs."""
+        fit = self.config.fit
+        sampler = self.example._sampler_for(Settings(0, fit["target_ess"], fit["accelerate"], fit["method"]))
+        return Footprint.of(self.example, sampler).total(self.chains, fit["draws"])
+
+
+def commonest_first(species: list[Species]) -> list[Species]:
+    """Those that are to be fitted."""
+    return sorted((each for each in species if each.status is None), key=lambda each: -each.records)
+
+
+def _own_notes(surveys: Surveys, name: str) -> list[str]:
+    note = None if surveys._from_records else counts_note(surveys._tables["visits"], name)
+    return [note] if note else []
+
+
+def _example(surveys: Surveys, species: list[Species], config: Config) -> FastOcc:
+    """So that a fault in the config is one error now, and not a failure of every species later."""
+    errors = []
+    for each in commonest_first(species)[:_TRIES]:
+        try:
+            return FastOcc(surveys, each.name, **config.model)
+        except InputError as error:
+            errors.append(error)
+    if errors:
+        raise errors[0]
+    best = max(species, key=lambda each: each.records)
+    cure = " Lower min_records under [batch], or give more records." if best.records else ""
+    raise InputError(f"Of {counted(len(species), 'species')}, none can be fitted. {best.name}: {best.reason}{cure}")

@@ -1,0 +1,153 @@
+"""What a worker does for one species. It needs none of the client's files, and sends its own back.
+
+A scheduler imports this module to read a task, so the heavy imports wait until one runs.
+"""
+
+import os
+import tempfile
+import time
+import traceback
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jaxocc._version import __version__
+from jaxocc.errors import InputError, JaxoccWarning, SamplingError
+
+if TYPE_CHECKING:
+    from jaxocc.data.surveys import Surveys
+    from jaxocc.fastocc.model import FastOcc
+    from jaxocc.inference.fit import Fit
+
+INDEX_DRAWS = 1000  # of each species' index, for the indicator
+_MOST_SHAPES = 4  # whose compiled programs a worker holds in memory
+_shapes: set[Any] = set()
+
+
+@dataclass(frozen=True)
+class Job:
+    species: str
+    model: dict[str, Any]
+    fit: dict[str, Any]  # with the species' own seed
+    notes: list[str]
+    keep: list[str]
+    checkpoint: str  # on the client, in a folder whose name is this run's alone
+    version: str  # the client's
+
+
+class Outcome(NamedTuple):
+    facts: dict[str, Any]  # `status` and `reason`; and for a fit, the rest of its row and what a rerun asks
+    arrays: dict[str, Any]
+    files: dict[str, bytes]
+
+    @classmethod
+    def failed(cls, reason: str, trace: str | None = None) -> "Outcome":
+        return cls({"status": "failed", "reason": reason}, {}, {"error.txt": trace.encode()} if trace else {})
+
+
+def run_job(surveys: "Surveys", job: Job) -> Outcome:
+    if job.version != __version__:
+        raise InputError(f"A worker has jaxocc {__version__}, and the client {job.version}.")
+    os.environ.setdefault("JAXOCC_CORES", "1")  # the cluster counts on a core for each task
+    warnings.filterwarnings("ignore", category=JaxoccWarning)  # they are in the report
+    try:
+        return _fit_species(surveys, job)
+    except (InputError, SamplingError) as error:
+        return Outcome.failed(str(error))
+    except Exception as error:
+        return Outcome.failed(f"{type(error).__name__}: {error}", traceback.format_exc())
+
+
+def _fit_species(surveys: "Surveys", job: Job) -> Outcome:
+    import numpy as np
+
+    from jaxocc.assess.summaries import STATISTICS
+    from jaxocc.fastocc import results
+    from jaxocc.fastocc.model import FastOcc
+    from jaxocc.schemes.trends import trend
+
+    began, model = time.monotonic(), FastOcc(surveys, job.species, **job.model)
+    model._keep_notes(job.notes)
+    _limit_programs(model)
+    fit = _sample(model, job)
+    files, draws, table = _files(fit, job.keep), results.pooled(fit, "occupancy_index"), fit._shortfalls
+    cautions = [fit.check()._verdict] if "report.html" in job.keep and not fit.check().passed else []
+    facts = {
+        "status": "converged" if fit.converged else "unconverged",
+        "reason": "" if fit.converged else _shortfall(fit),
+        **trend(draws, model._seasons),
+        "max_r_hat": float(table["r_hat"].max()),
+        "min_ess": float(table["ess_bulk"].min()),
+        "cautions": " ".join([*cautions, *fit._cautions]),
+        "seed": fit.seed,
+        "seconds": round(time.monotonic() - began, 1),
+        "out_of_time": bool(fit._header["run"]["out_of_time"]) and not fit.converged,
+    }
+    # In random order, so that pairing the species' draws pairs neither their chains nor their iterations
+    order = np.resize(np.random.default_rng(fit.seed).permutation(len(draws)), INDEX_DRAWS)
+    return Outcome(facts, {"index": results.index(fit)[list(STATISTICS)].to_numpy(), "draws": draws[order]}, files)
+
+
+def _limit_programs(model: "FastOcc") -> None:
+    """Species share a program, unless each has its own months or missing results. Those would pile up."""
+    import jax
+
+    shape = len(model._data.visit_unit), len(model._data.unit_site)
+    if shape not in _shapes and len(_shapes) >= _MOST_SHAPES:
+        jax.clear_caches()
+        _shapes.clear()
+    _shapes.add(shape)
+
+
+def _sample(model: "FastOcc", job: Job) -> "Fit":
+    from jaxocc.inference.checkpoint import ChangedError
+
+    path = Path(job.checkpoint)
+    checkpoint = path if _usable(path) else None
+    try:
+        return model.fit(**job.fit, progress=False, checkpoint=checkpoint)
+    except ChangedError:
+        path.unlink()
+        return model.fit(**job.fit, progress=False, checkpoint=checkpoint)
+
+
+def _usable(checkpoint: Path) -> bool:
+    """Whether this worker sees the client's folder, and no worker that was given up for lost still writes the file."""
+    from jaxocc.inference.guard import holding
+
+    if not (checkpoint.is_absolute() and os.path.isdir(checkpoint.parent)):
+        return False
+    try:
+        with holding(checkpoint.with_name(f".{checkpoint.name}.lock"), checkpoint):
+            return True
+    except InputError:
+        return False
+
+
+def _shortfall(fit: "Fit") -> str:
+    table, run = fit._shortfalls, fit._header["run"]
+    if not run["warmed_up"]:
+        return "Time ran out in the warm-up. Raise max_minutes."
+    failing = table[table["factor"] > 1]
+    name = failing["factor"].idxmax()
+    worst = f"the worst is {name} (R-hat {failing['r_hat'][name]:.3f}, ESS {failing['ess_bulk'][name]:.0f})"
+    cure = "Time ran out: raise max_minutes." if run["out_of_time"] else "Leave draws unset to run until convergence."
+    return f"{len(failing)} of {len(table)} parameters fall short; {worst}. {cure}"
+
+
+def _files(fit: "Fit", keep: list[str]) -> dict[str, bytes]:
+    from jaxocc.inference.export import write_csv
+    from jaxocc.inference.runtime import release_memory
+
+    tables = {"summary.csv": fit.summary().reset_index()}
+    tables |= fit.model._files(fit) if "occupancy.csv" in keep else {"index.csv": fit.index()}
+    with tempfile.TemporaryDirectory(prefix="jaxocc-") as scratch:
+        folder = Path(scratch)
+        for name, frame in tables.items():
+            write_csv([frame], folder / name)
+        for name, write in (("fit.nc", fit.save), ("report.html", fit.report)):
+            if name in keep:
+                write(folder / name)
+                release_memory()
+        return {path.name: path.read_bytes() for path in folder.iterdir()}
