@@ -64,11 +64,14 @@ def release_memory() -> None:
         trim(0)
 
 
+def present_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def cores() -> int:
-    """Those that this process may run on, or as many of them as JAXOCC_CORES says."""
-    present = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that a fit uses: all, or as many as JAXOCC_CORES says."""
     if not (given := os.environ.get("JAXOCC_CORES")):
-        return present
+        return present_cores()
     if not given.isdecimal() or not int(given):
         raise InputError(f"JAXOCC_CORES is {given!r}. Set it to a whole number of cores, such as 4.")
-    return min(present, int(given))
+    return min(present_cores(), int(given))

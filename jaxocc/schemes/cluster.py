@@ -16,7 +16,7 @@ import jax
 from jaxocc._version import __version__
 from jaxocc.errors import InputError, counted
 from jaxocc.inference.memory import BASE, memory_limit, require_memory
-from jaxocc.inference.runtime import cores
+from jaxocc.inference.runtime import cores, present_cores
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -99,13 +99,12 @@ def plan_workers(asked: int | None, species: int, footprint: int, gpus: list[str
     room = max(1, int((memory_limit() - BASE) // footprint))
     if asked and gpus and asked > len(gpus):
         raise InputError(f"--workers is {asked}, but each needs a GPU, and there are {len(gpus)}. Ask for fewer.")
-    count = min(asked or min(len(gpus) or cores(), room), species)
+    share = cores() if os.environ.get("JAXOCC_CORES") else 1
+    count = min(asked or min(len(gpus) or present_cores() // share, room), species)
     require_memory(count * footprint, counted(count, "worker"), f"Give --workers {room}, or leave it out.")
-    share = str(max(1, cores() // count))
-    common = {"JAXOCC_CORES": share, "PJRT_NPROC": share}  # the second sizes XLA's own pool of threads
     if gpus:
-        return [common | {"CUDA_VISIBLE_DEVICES": gpu.strip()} for gpu in gpus[:count]]
-    return [common | {"JAX_PLATFORMS": "cpu"} for _ in range(count)]
+        return [{"CUDA_VISIBLE_DEVICES": gpu.strip()} for gpu in gpus[:count]]
+    return [{"JAX_PLATFORMS": "cpu"} for _ in range(count)]
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from jaxocc.schemes.task import Job, Outcome, run_job
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-_POLL_SECONDS = 0.25
+_POLL_SECONDS = 0.2
 _KILLED = "Every worker that ran it died, most likely for want of memory. Use fewer workers, or give each more."
 
 
@@ -26,10 +26,11 @@ class Dispatch:
         self.client, self.signals, self.say = client, signals, say
         self.checked: set[str] = set()
         self.workers: int | None = None
+        self.run = secrets.token_hex(16)  # in every key, so that no two runs share a task
         # A task, since scattered data would be lost with the workers that hold it
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            self.surveys = client.submit(pickle.loads, pickle.dumps(surveys), key=f"surveys-{secrets.token_hex(16)}")
+            self.surveys = client.submit(pickle.loads, pickle.dumps(surveys), key=f"surveys-{self.run}")
 
     def outcomes(self, jobs: list[Job]) -> Iterator[tuple[Job, Outcome]]:
         """As they finish. Earlier jobs start first."""
@@ -42,8 +43,10 @@ class Dispatch:
                     yield job, outcome
             # dask blames a death on every task that the worker held, so each is tried alone if there are several
             for job in suspects:
-                ((_, outcome),) = self._run([job]) if len(suspects) > 1 else [(job, None)]
-                yield job, outcome or Outcome.failed(_KILLED)
+                if len(suspects) > 1:
+                    yield from ((job, outcome or Outcome.failed(_KILLED)) for _, outcome in self._run([job]))
+                else:
+                    yield job, Outcome.failed(_KILLED)
         except (OSError, CancelledError) as error:
             raise ConnectionError(f"The connection to the cluster was lost ({type(error).__name__}).") from None
 
@@ -61,7 +64,7 @@ class Dispatch:
                 time.sleep(_POLL_SECONDS)
 
     def _submit(self, job: Job, priority: int) -> "Future":
-        key = ("species-" + self.surveys.key[-32:], folder_for(job.species), secrets.token_hex(4))
+        key = (f"species-{self.run}", folder_for(job.species), secrets.token_hex(4))
         return self.client.submit(run_job, self.surveys, job, key=key, priority=priority)
 
     def _watch(self) -> None:

@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
 def run_job(surveys: "Surveys", job: Job) -> Outcome:
     if job.version != __version__:
         raise InputError(f"A worker has jaxocc {__version__}, and the client {job.version}.")
-    os.environ.setdefault("JAXOCC_CORES", "1")  # the cluster counts on a core for each task
+    _limit_threads()
     warnings.filterwarnings("ignore", category=JaxoccWarning)  # they are in the report
     try:
         return _fit_species(surveys, job)
@@ -57,6 +57,14 @@ def run_job(surveys: "Surveys", job: Job) -> Outcome:
         return Outcome.failed(str(error))
     except Exception as error:
         return Outcome.failed(f"{type(error).__name__}: {error}", traceback.format_exc())
+
+
+def _limit_threads() -> None:
+    """One core for a species, on any worker: the number of threads changes the rounding of sums, and so the draws."""
+    from distributed import get_worker
+
+    if (each := os.environ.setdefault("JAXOCC_CORES", "1")).isdecimal():
+        os.environ.setdefault("PJRT_NPROC", str(int(each) * get_worker().state.nthreads))  # XLA reads it as it starts
 
 
 def _fit_species(surveys: "Surveys", job: Job) -> Outcome:

@@ -1,3 +1,4 @@
+import jax
 import pytest
 
 from tests.schemes.small import Project, scheduler
@@ -5,7 +6,9 @@ from tests.schemes.small import Project, scheduler
 
 @pytest.fixture
 def project(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAXOCC_CORES", "1")  # which a worker in this process would otherwise leave set
+    jax.devices()  # started now, with its usual threads, for the sake of other tests
+    for name in ("JAXOCC_CORES", "PJRT_NPROC"):  # which a worker in this process would otherwise leave set
+        monkeypatch.setenv(name, "1")
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # so that workers share this process's programs
     return Project(tmp_path)
 

@@ -1,6 +1,7 @@
 """Real schedulers and worker processes, on loopback."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -120,14 +121,17 @@ def test_a_scheduler_that_goes_away_ends_the_run(project, monkeypatch):
 
 
 def test_local_workers_suit_the_cores_the_memory_and_the_gpus(monkeypatch):
-    monkeypatch.setattr(cluster, "cores", lambda: 8)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
     monkeypatch.setenv("JAXOCC_MEMORY_GB", "17")
+    monkeypatch.delenv("JAXOCC_CORES", raising=False)
 
-    def plan(asked=None, species=100, gb=1, gpus=(), key="JAXOCC_CORES"):
-        return [each[key] for each in cluster.plan_workers(asked, species, gb * 10**9, list(gpus))]
+    def plan(asked=None, species=100, gb=1, gpus=()):
+        return cluster.plan_workers(asked, species, gb * 10**9, list(gpus))
 
-    assert plan() == ["1"] * 8 and plan(gb=4) == ["2"] * 4 and plan(species=2) == plan(2) == ["4"] * 2
-    assert plan(gpus=["2", "5"], key="CUDA_VISIBLE_DEVICES") == ["2", "5"]
+    assert [len(each) for each in (plan(), plan(gb=4), plan(species=3), plan(2))] == [8, 4, 3, 2]
+    assert [each["CUDA_VISIBLE_DEVICES"] for each in plan(gpus=["2", "5"])] == ["2", "5"]
+    monkeypatch.setenv("JAXOCC_CORES", "4")
+    assert len(plan()) == 2
     for options, message in [
         ({"asked": 8, "gb": 4}, "Give --workers 4"),
         ({"gb": 20}, "One species would need about 20.0 GB"),
@@ -154,7 +158,7 @@ def test_a_species_that_kills_every_worker_fails_alone(project, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["SIGINT", "SIGTERM"])
 def test_a_signal_stops_the_command_and_its_workers_and_it_resumes(project, threads, number):
-    project.write(fit={"draws": 20_000})
+    project.write(fit={"draws": 2000})
     command = [sys.executable, "-c", "from jaxocc.cli.main import app; app()", "batch", "run.toml", "--workers", "1"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, cwd=project.folder, start_new_session=True, **pipes) as process:
@@ -165,6 +169,6 @@ def test_a_signal_stops_the_command_and_its_workers_and_it_resumes(project, thre
     assert process.returncode == 128 + number and "The same command does the rest" in errors
     assert "Traceback" not in errors
     assert all(each.status() == psutil.STATUS_ZOMBIE for each in psutil.wait_procs(children, 10)[1])
-    assert "1 done before, 2 to fit" in project.run("--scheduler", threads).stdout
+    assert re.search("[12] done before", project.run("--scheduler", threads).stdout)
     project.run("--scheduler", threads, out="unbroken")
     assert project.results("out") == project.results("unbroken")

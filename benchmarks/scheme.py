@@ -1,0 +1,110 @@
+"""`jaxocc batch`: the gain from a second worker, and the whole Swedish dragonfly scheme.
+
+    python -m benchmarks.scheme workers dragonflies
+
+`workers` times the command on the same dragonflies with one worker and then two, each pinned to a core of its own
+(Linux only). Both clusters are new, and find the program already compiled on disk. The fits have a fixed length.
+`dragonflies` times configs/dragonflies_all.toml to convergence, with an empty compilation cache. It takes hours.
+"""
+
+import argparse
+import json
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks import cases
+from benchmarks.measure import time_command
+
+
+def _config(folder: Path, species: list[str], sweeps: int) -> Path:
+    sections = (
+        '[data]\ndataset = "swedish_dragonflies"',
+        f"[model]\nspecies = {json.dumps(species)}",
+        f"[fit]\nseed = 1\nchains = 1\nwarmup = {sweeps}\ndraws = {sweeps}",
+        "[batch]\nkeep = []",
+    )
+    (folder / "run.toml").write_text("\n".join(sections))
+    return folder / "run.toml"
+
+
+def _on_pinned_workers(count: int, config: Path, out: Path) -> float:
+    """The command's seconds. The scheduler and the command share the workers' cores."""
+    from distributed import Client, LocalCluster
+
+    every = sorted(os.sched_getaffinity(0))
+    if len(every) < count:
+        raise SystemExit(f"This needs {count} cores.")
+    options = {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    flags = ["--no-nanny", "--nthreads=1", "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+    with LocalCluster(n_workers=0, host="127.0.0.1", silence_logs=logging.ERROR, **options) as cluster:
+        address = cluster.scheduler_address
+        worker = [sys.executable, "-m", "distributed.cli.dask_worker", address, *flags]
+        same = os.environ | {"PYTHONHASHSEED": "6640"}  # as dask sets for the workers that it starts
+        started = [
+            subprocess.Popen(["taskset", "-c", str(core), *worker], env=same, stderr=subprocess.DEVNULL)
+            for core in every[:count]
+        ]
+        try:
+            with Client(address) as client:
+                client.wait_for_workers(count, timeout=120)
+            command = time_command(["batch", str(config), "--out", str(out), "--scheduler", address])
+        finally:
+            for process in started:
+                process.kill()
+                process.wait()
+    if command.status:
+        raise SystemExit(f"The command exited with {command.status}.")
+    return command.seconds
+
+
+def workers(folder: Path, options: argparse.Namespace) -> None:
+    from jaxocc import datasets
+
+    lists = datasets.load("swedish_dragonflies")._lists
+    species = list(lists.counts.nlargest(options.species).index)
+    _on_pinned_workers(1, _config(folder, species[:1], 1), folder / "compiled")
+    config = _config(folder, species, options.sweeps)
+    one, two = (_on_pinned_workers(count, config, folder / f"workers-{count}") for count in (1, 2))
+    same = len({(folder / f"workers-{count}" / "index.csv").read_text() for count in (1, 2)}) == 1
+    print(
+        f"{len(species)} species: one worker {one:.0f} s, two workers {two:.0f} s; {one / two:.2f} times as fast, with "
+        f"{'the same' if same else 'DIFFERENT'} indices"
+    )
+
+
+def dragonflies(folder: Path, options: argparse.Namespace) -> None:
+    from jaxocc import datasets
+    from jaxocc.data.cache import cache_folder
+
+    datasets.load("swedish_dragonflies")  # downloads what is missing, which is not to be timed
+    originals, out = os.environ.get("JAXOCC_DATA") or str(cache_folder("data")), options.out or folder / "dragonflies"
+    arguments = ["batch", str(cases.ROOT / "configs" / "dragonflies_all.toml"), "--out", str(out), "--overwrite"]
+    command = time_command(arguments, JAXOCC_CACHE=str(folder), JAXOCC_DATA=originals)
+    table = pd.read_csv(out / "species.csv")
+    print(
+        f"dragonflies: exits {command.status}; {command.seconds / 60:.0f} min; {command.peak_gb:.2f} GB in the largest "
+        f"process; {table['status'].value_counts().to_dict()}; a median of {table['seconds'].median():.0f} s a species"
+    )
+
+
+def main() -> None:
+    benchmarks = {"workers": workers, "dragonflies": dragonflies}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("names", nargs="+", choices=list(benchmarks))
+    parser.add_argument("--species", type=int, default=6, help="for `workers`: how many")
+    parser.add_argument("--sweeps", type=int, default=100, help="for `workers`: the warm-up's sweeps, and the draws")
+    parser.add_argument("--out", type=Path, help="for `dragonflies`: keep the results in this folder")
+    options = parser.parse_args()
+    for name in options.names:
+        with tempfile.TemporaryDirectory() as scratch:
+            benchmarks[name](Path(scratch), options)
+
+
+if __name__ == "__main__":
+    main()
