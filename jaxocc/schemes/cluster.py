@@ -117,7 +117,9 @@ def local(environments: list[dict[str, str]]) -> Iterator["Client"]:
         "distributed.scheduler.worker-saturation": 1.0,  # no species waits behind another while a worker is free
         "distributed.scheduler.http.routes": [],
         "distributed.worker.http.routes": [],
-        "distributed.worker.profile.enabled": False,
+        "distributed.worker.profile.enabled": False,  # dask's watch on itself takes a share of the fits' cores
+        "distributed.admin.tick.interval": "500ms",
+        "distributed.admin.system-monitor.interval": "5s",
         "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,  # which maps every large array afresh
     }
     loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard": False, "dashboard_address": "127.0.0.1:0"}

@@ -1,5 +1,6 @@
 """Handing species to a cluster, and taking back their outcomes. dask runs a lost worker's tasks again elsewhere."""
 
+import math
 import pickle
 import secrets
 import time
@@ -17,7 +18,7 @@ from jaxocc.schemes.task import Job, Outcome, run_job
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-_POLL_SECONDS = 0.2
+_POLL_SECONDS, _WATCH_SECONDS = 0.1, 2.0  # between looks at the tasks, and at the workers
 _KILLED = "Every worker that ran it died, most likely for want of memory. Use fewer workers, or give each more."
 
 
@@ -53,9 +54,12 @@ class Dispatch:
     def _run(self, jobs: list[Job]) -> Iterator[tuple[Job, Outcome | None]]:
         """The outcome is None if dask gave the job up, after the deaths of several workers."""
         pending = {self._submit(job, -place): job for place, job in enumerate(jobs)}
+        watched = -math.inf
         while pending:
             self.signals.stop()
-            self._watch()
+            if time.monotonic() - watched > _WATCH_SECONDS:
+                watched = time.monotonic()
+                self._watch()
             if future := next((each for each in pending if each.done()), None):
                 outcome = self._outcome(future)
                 yield pending.pop(future), outcome

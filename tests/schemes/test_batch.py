@@ -109,6 +109,7 @@ def test_a_failure_stops_no_other_and_a_rerun_does_only_what_is_left(project, th
     assert project.results("out") == whole
 
 
+@pytest.mark.slow
 def test_a_species_out_of_time_is_carried_on_when_given_more(project, threads, fitted):
     project.write(model={"species": [RISING, FALLING]}, fit={"max_minutes": 30})
     project.run("--scheduler", threads, out="unbroken")
