@@ -13,6 +13,7 @@ import pytest
 import jaxocc
 from jaxocc.errors import InputError
 from jaxocc.schemes import cluster, dispatch
+from jaxocc.schemes.task import Outcome
 from tests.schemes.small import NASTY, SLOPES, scheduler, start_worker, worker_processes
 
 # The first worker to be well into a species' draws saves them, and is killed. Any that takes a run up says so.
@@ -54,6 +55,7 @@ def test_killing_one_of_two_workers_changes_no_result(project, threads, tmp_path
 
 
 def test_with_no_option_it_starts_a_cluster_on_loopback_and_stops_it(project, monkeypatch):
+    """Slow tests below fit species on such a cluster."""
     listening, children, watch = set(), set(), dispatch.Dispatch._watch
     before = {each.laddr for each in psutil.Process().net_connections()}
 
@@ -65,8 +67,10 @@ def test_with_no_option_it_starts_a_cluster_on_loopback_and_stops_it(project, mo
 
     monkeypatch.setattr(dispatch.Dispatch, "_watch", watching)
     monkeypatch.setattr(os, "environ", os.environ.copy())  # dask sets its workers' variables here too
+    monkeypatch.setattr(dispatch, "run_job", lambda surveys, job: Outcome.failed(f"Ran in {os.getpid()}"))
     project.write(model={"species": "Rising darter"})
-    assert project.run().exit_code == 0 and list(project.table()["status"]) == ["converged"]
+    assert project.run().exit_code == 1
+    assert list(project.table()["reason"]) == [f"Ran in {each.pid}" for each in children]
     assert {address.ip for address in listening - before} == {"127.0.0.1"}
     assert len(children) == 1 and not any(each.is_running() for each in children)
 
