@@ -33,8 +33,8 @@ def _config(folder: Path, species: list[str], sweeps: int) -> Path:
     return folder / "run.toml"
 
 
-def _on_pinned_workers(count: int, config: Path, out: Path) -> float:
-    """The command's seconds. The scheduler and the command share the workers' cores."""
+def _on_pinned_workers(count: int, config: Path, out: Path) -> tuple[float, float]:
+    """The command's seconds, and those after it has read the records. It and the scheduler are not pinned."""
     from distributed import Client, LocalCluster
 
     every = sorted(os.sched_getaffinity(0))
@@ -60,7 +60,7 @@ def _on_pinned_workers(count: int, config: Path, out: Path) -> float:
                 process.wait()
     if command.status:
         raise SystemExit(f"The command exited with {command.status}.")
-    return command.seconds
+    return command.seconds, (out / "overview.html").stat().st_mtime - (out / "batch.json").stat().st_mtime
 
 
 def workers(folder: Path, options: argparse.Namespace) -> None:
@@ -72,10 +72,9 @@ def workers(folder: Path, options: argparse.Namespace) -> None:
     config = _config(folder, species, options.sweeps)
     one, two = (_on_pinned_workers(count, config, folder / f"workers-{count}") for count in (1, 2))
     same = len({(folder / f"workers-{count}" / "index.csv").read_text() for count in (1, 2)}) == 1
-    print(
-        f"{len(species)} species: one worker {one:.0f} s, two workers {two:.0f} s; {one / two:.2f} times as fast, with "
-        f"{'the same' if same else 'DIFFERENT'} indices"
-    )
+    print(f"{len(species)} species, with {'the same' if same else 'DIFFERENT'} indices from one worker and from two")
+    for label, slow, fast in zip(("The whole command", "Once the records are read"), one, two, strict=True):
+        print(f"{label}: {slow:.0f} s against {fast:.0f} s, or {slow / fast:.2f} times as fast")
 
 
 def dragonflies(folder: Path, options: argparse.Namespace) -> None:
@@ -97,8 +96,8 @@ def main() -> None:
     benchmarks = {"workers": workers, "dragonflies": dragonflies}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="+", choices=list(benchmarks))
-    parser.add_argument("--species", type=int, default=6, help="for `workers`: how many")
-    parser.add_argument("--sweeps", type=int, default=100, help="for `workers`: the warm-up's sweeps, and the draws")
+    parser.add_argument("--species", type=int, default=8, help="for `workers`: how many")
+    parser.add_argument("--sweeps", type=int, default=300, help="for `workers`: the warm-up's sweeps, and the draws")
     parser.add_argument("--out", type=Path, help="for `dragonflies`: keep the results in this folder")
     options = parser.parse_args()
     for name in options.names:
