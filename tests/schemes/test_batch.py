@@ -210,6 +210,7 @@ def test_a_folder_in_other_use_is_refused(project):
     assert (project.folder / "out" / "species.csv").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_the_overview_in_a_browser(project, threads, fitted):
     if not (browser := shutil.which("chromium")):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("needs chromium")
