@@ -46,7 +46,7 @@ class _Check:
                 free = key in configs.TABLES or known[key].annotation is inspect.Parameter.empty
                 given = configs.located({key: value}, self.path)[key]
                 if free or self.attempt(convert, key, given, known[key].annotation) is not _FAULT:
-                    kept[key] = value
+                    kept[key] = convert(key, given, known[key].annotation) if name == "fit" else value
         return kept
 
     def tables(self, section: Mapping[str, Any]) -> dict[str, Table]:
@@ -110,13 +110,21 @@ class _Check:
 def _memory(model: Model, options: dict[str, Any]) -> int:
     method = options.get("method", "gibbs")
     chains, draws = methods.lengths(method, options.get("chains"), options.get("draws"))
-    sampler = model._sampler_for(Settings(0, 1, options.get("accelerate", True), method))
-    return model._require_room(sampler, len(model._starts(options.get("init"), chains, method)), draws)
+    settings, shards = Settings(0, 1, options.get("accelerate", True), method), options.get("shards")
+    if shards is not None:
+        shards = model._shards(shards, settings, choose_device(options.get("device", "auto")).platform, None)
+    starts = model._starts(options.get("init"), chains, method)
+    return model._require_room(model._sampler_for(settings), len(starts), draws, shards)
 
 
 def check_config(path: Path) -> bool:
     """Print what would be fitted, and every problem found. Returns whether there is none."""
-    config, check, model = configs.parse(path), _Check(path), _FAULT
+    config, check, model = configs.parse(path, (*configs.SECTIONS, "batch")), _Check(path), _FAULT
+    if config["batch"]:
+        raise InputError(
+            f"{path.name} is for `jaxocc batch`, which checks it before it starts. To check one species here, name it "
+            "in `species` and remove [batch]."
+        )
     fit_options = check.sound("fit", config["fit"], [Model.fit])
     check.attempt(choose_device, fit_options.get("device", "auto"))
     kind = {key: value for key, value in config["model"].items() if key == "kind"}

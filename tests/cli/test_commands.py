@@ -91,6 +91,7 @@ def test_check_says_what_would_be_fitted_and_fits_nothing(tmp_path, monkeypatch)
     assert "1 visit: no value for detection covariate 'effort'" in result.stdout
     assert {path.name for path in tmp_path.iterdir()} == {"run.toml", "visits.csv"}
     assert "GB of memory" in check(tmp_path, CONFIG + "draws = 10_000_000_000").stdout
+    assert "shard" in check(tmp_path, CONFIG + "shards = 2").stdout.partition("1 problem:")[2]
     monkeypatch.setenv("JAXOCC_MEMORY_GB", "0.5")
     assert check(tmp_path, CONFIG).exit_code == 2
 
