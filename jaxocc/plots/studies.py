@@ -30,7 +30,7 @@ def curves(
     table = table if "style" in table else table.assign(style="")
     styles = list(table["style"].unique())
     groups, names = table.groupby("panel", sort=False), list(table["series"].unique())
-    size = (6.4, 4.0) if len(groups) == 1 else (3.2, 2.6)
+    size = {1: (6.4, 4.0), 2: (4.4, 3.6)}.get(len(groups), (3.2, 2.6))
     figure, axes = panels(len(groups), columns, size, sharex=True, sharey=share)
     handles = {}
     for each, (title, rows) in zip(axes, groups, strict=True):
@@ -68,7 +68,7 @@ def curves(
             list(handles.values()),
             list(handles),
             loc="outside upper center",
-            ncols=min(3, len(handles)),
+            ncols=max(1, int(13 * figure.get_figwidth() / (8 + max(map(len, handles))))),
             frameon=False,
             fontsize=9,
         )

@@ -43,7 +43,10 @@ class Plots:
 
     def _curves(self, table: pd.DataFrame, measure: str, panel: str) -> pd.DataFrame:
         table = table.assign(x=table[self._keys[0]], y=table[measure], error=table[f"{measure}_mcse"], panel=panel)
-        return table.assign(series=table["estimator"] if self._grid else "", style=named(table, self._grid[1:]))
+        rest = named(table, self._grid[1:])
+        if self._grid and self._rows["estimator"].nunique() > 1:
+            return table.assign(series=table["estimator"], style=rest)
+        return table.assign(series=rest)
 
     def _pooled(self, names: tuple[str, ...]) -> list[tuple[str, pd.DataFrame]]:
         every = self._rows.dropna(subset="truth")["variable"].unique()[: MOST_PANELS // 3]
