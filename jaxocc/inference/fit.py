@@ -100,7 +100,7 @@ class Fit:
 
     @property
     def method(self) -> str:
-        return self._header["settings"]["method"]
+        return self._header["settings"].get("method", "gibbs")
 
     @property
     def approximate(self) -> bool:
