@@ -45,6 +45,14 @@ def loopback_only(monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", guarded)
 
 
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled program holds memory mappings, of which Linux allows a process about 65,000."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+
+
 @pytest.fixture
 def ctrl_c():
     """A shell that starts the tests in the background has them ignore it."""

@@ -60,6 +60,7 @@ def assert_the_true_model_wins(true, lacking, covariate):
         assert table.index[0] == "true" and table.loc["lacking", "elpd_diff"] < -2 * table.loc["lacking", "diff_se"]
 
 
+@pytest.mark.slow
 def test_multiocc_without_a_strong_covariate():
     model = community.model(community.community(sites=80))
     truth = {"occupancy_coef": [-0.5, 1], "detection_coef": [0.2, 0.2], "species_cov": np.eye(2), "season_corr": 0.6}

@@ -66,6 +66,7 @@ def test_a_points_likelihood_matches_enumeration(kernel, monkeypatch):
         assert ours == pytest.approx(logsumexp(prior + both[0]) - logsumexp(prior + both[1]))
 
 
+@pytest.mark.slow
 def test_multistates_loo_agrees_with_refitting(multistate):
     loo, refitted = multistate.loo(), multistate.kfold(8, draws=256)
     assert len(loo.pointwise) == 64 and refitted.elpd == pytest.approx(loo.elpd, rel=0.03)

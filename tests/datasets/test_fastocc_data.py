@@ -21,6 +21,7 @@ def test_hubbard_brook_matches_the_tidy_table(data):
     np.testing.assert_allclose(visits[tidy.columns].astype(float), tidy, rtol=0, atol=0.0051)
 
 
+@pytest.mark.slow
 def test_the_dragonflies_match_the_tidy_table(data):
     path = data / "swedish_dragonflies" / "records.csv.gz"
     with pytest.warns(JaxoccWarning, match="630 records: marked absent"):

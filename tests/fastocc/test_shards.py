@@ -127,6 +127,7 @@ def test_another_model_is_refused():
         Toy().fit(shards=2)
 
 
+@pytest.mark.slow
 def test_four_devices_run_the_unsharded_chains_and_exchange_only_summaries(tmp_path):
     """One test, so that the programs are compiled once however the tests are dealt to workers."""
     run_job("quick", tmp_path, ())

@@ -94,6 +94,7 @@ def test_damaged_and_newer_files_say_so(fit, tmp_path):
         jaxocc.load(path)
 
 
+@pytest.mark.slow
 def test_a_prior_applies_to_the_terms_as_written():
     shifted = VISITS.assign(wet=10 * VISITS.wet + 30)
     tight = model(shifted, priors={"occupancy_coef": dist.Normal(np.array([-0.6, 0.02]), 1e-4)})
@@ -144,6 +145,7 @@ def test_formulas_may_differ_by_species():
 
 
 @pytest.mark.parametrize("accelerate", [True, False])
+@pytest.mark.slow
 def test_one_species_in_one_season(accelerate, tmp_path):
     fit = model(VISITS.query("season == 2001"), species="wren").fit(seed=1, accelerate=accelerate)
     assert fit.converged and not fit.summary().index.str.contains("corr").any()
@@ -152,6 +154,7 @@ def test_one_species_in_one_season(accelerate, tmp_path):
     assert jaxocc.load(tmp_path / "fit.nc").extend(5).report(tmp_path / "report.html").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_sites_come_and_go_and_may_have_no_visit_or_neighbour():
     visits = VISITS.query("not (season == 2002 and x < 250)")
     extra = pd.DataFrame({"site": "far", "season": [2001, 2003], "wet": 0.1, "x": 9e3, "y": 9e3})

@@ -54,6 +54,7 @@ def with_stops(fit, stop_after, chunks):
             stop_after(0)
 
 
+@pytest.mark.slow
 def test_a_run_stopped_again_and_again_ends_as_an_unbroken_one(tmp_path, stop_after):
     options = {"chains": 2, "warmup": 60, "target_ess": 500}
     broken, stops = with_stops(lambda: model().fit(checkpoint=tmp_path / "run.zip", **options), stop_after, 3)

@@ -60,6 +60,7 @@ def fitted(monkeypatch):
     return log
 
 
+@pytest.mark.slow
 def test_a_species_has_the_results_of_jaxocc_fit_with_its_seed(project, threads, monkeypatch):
     project.write(model={"species": [RISING]}, batch={"keep": ["report.html", "fit.nc", "occupancy.csv"]})
     assert project.run("--scheduler", threads).exit_code == 0

@@ -161,7 +161,7 @@ def test_a_species_that_kills_every_worker_fails_alone(project, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["SIGINT", "SIGTERM"])
-def test_a_signal_stops_the_command_and_its_workers_and_it_resumes(project, threads, number):
+def test_a_signal_stops_the_command_and_its_workers_and_it_resumes(project, threads, number, ctrl_c):
     project.write(fit={"draws": 2000})
     command = [sys.executable, "-c", "from jaxocc.cli.main import app; app()", "batch", "run.toml", "--workers", "1"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}

@@ -105,6 +105,7 @@ def test_power_rises_with_the_decline_and_unconverged_fits_are_counted_and_kept(
     assert results.plot.ranks().axes and results.plot.cost().axes
 
 
+@pytest.mark.slow
 def test_a_replicate_that_fails_is_counted_and_spoils_no_other(monkeypatch):
     sound, plain = Study(**BIRDS).run().estimates, MultiOcc._sampler(None, False)
 
