@@ -1,5 +1,6 @@
 """`results.plot`: which of a study's numbers go on which axis."""
 
+import re
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -107,7 +108,8 @@ class Plots:
         fits = rows.groupby([*keys, "replicate"], sort=False)[["y", "seconds"]].mean().groupby(keys, sort=False)
         table = fits.agg(x=("seconds", "mean"), y=("y", "mean"), error=("y", "sem")).reset_index()
         table["note"] = [
-            own.removeprefix(family).lstrip(", ") for own, family in table[["estimator", "family"]].to_numpy()
+            re.sub(r"\w+=", "", own.removeprefix(family)).lstrip(", ")
+            for own, family in table[["estimator", "family"]].to_numpy()
         ]
         table = table.assign(panel=named(table, self._grid), series=table["family"])
         table = table[table["panel"].isin(table["panel"].unique()[:MOST_PANELS])]

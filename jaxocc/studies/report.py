@@ -40,6 +40,7 @@ def _figures(results: "Results") -> list[Section]:
         sections.append(Section("Power", [Picture(plot.power(), caption), table]))
     if (rows["variable"] == "field_error").any():
         caption = "The spatial field's mean absolute error, at any sites held out, against the time that a fit took."
+        caption += " A point's label is its value of the option that the estimator lists, such as the grid step."
         sections.append(Section("Accuracy against cost", [Picture(plot.cost(), f"{caption} {_BARS}")]))
     if study._grid and rows["rank"].notna().any():
         errors = Picture(plot.errors(), f"Errors of the point estimates, averaged over a variable's entries. {_BARS}")
