@@ -127,6 +127,8 @@ def local(environments: list[dict[str, str]]) -> Iterator["Client"]:
         # With a memory limit, dask would pause a worker for what is the fit's own memory
         options = loopback | {"nthreads": 1, "memory_limit": 0, "local_directory": scratch}
         options["silence_logs"] = logging.CRITICAL
+        # Ctrl-C reaches the workers too, and it is for the command to stop them
+        options["preload"] = ["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"]
         workers = {n: {"cls": Nanny, "options": options | {"env": env}} for n, env in enumerate(environments)}
         scheduler = {"cls": Scheduler, "options": loopback | {"port": 0}}
         with (
