@@ -140,15 +140,26 @@ class Data:
         return effects | {SITE: self.masked(SITE, take(effects[SITE], self.shard.site), 0)}
 
 
+class Lattice(NamedTuple):
+    """Where to put the values over which a site's effect is summed: a normal stand-in for the site's likelihood."""
+
+    information: Float[Array, " site"]
+    shift: Float[Array, " site"]  # the information times the mean, for the effect plus the rest of the predictor
+    typical: Float[Array, " site"]  # the mean predictor without the effect, at the sites' usual sd
+    share: Float[Array, " unit"]  # a unit's weight in its site's mean predictor
+    site_sd: Float[Array, ""]  # the information in the log of the sites' sd
+
+
 class Curvature(NamedTuple):
     """The likelihood's Fisher information, averaged over the warm-up. It shapes moves, and never the posterior."""
 
     dense: Float[Array, "dense dense"]  # of the DENSE terms, with the site effects free to follow
     own: dict[str, Array]  # the diagonal for each of the other terms, and for the seasonal ones
-    unit: Float[Array, " unit"]  # of a unit's occupancy predictor
-    unit_detection: Float[Array, " unit"]  # between that and its season's detection effect
-    site_detection: Float[Array, "term site"]  # between a site's effect and the detection coefficients
+    unit: Float[Array, " unit"] | None  # of a unit's occupancy predictor
+    unit_detection: Float[Array, " unit"] | None  # between that and its season's detection effect
+    site_detection: Float[Array, "term site"] | None  # between a site's effect and the detection coefficients
     site_sd: Float[Array, " dense"]  # between the log of the sites' sd, with their effects carried, and the DENSE terms
+    lattice: Lattice | None = None  # if the site effects are summed out; the three long arrays above are then absent
 
 
 class Tuning(NamedTuple):

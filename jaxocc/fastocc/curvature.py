@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
-from jaxocc.fastocc.arrays import DENSE, FINE, SITE, SPATIAL, Curvature, Data, Effects, Side, State
+from jaxocc.fastocc.arrays import DENSE, DETECTION_COEF, FINE, SITE, SPATIAL, Curvature, Data, Effects, Side, State
 from jaxocc.fastocc.density import log_missed, occupancy_logit, row_sum, single
 from jaxocc.sampling.across import summed
 from jaxocc.sampling.indexing import add_at, sum_by, take
@@ -89,8 +89,17 @@ def blank_curvature(data: Data) -> Curvature:
     return Curvature(jnp.zeros((size, size)), own, units, units, by_site, jnp.zeros(size))
 
 
-def fisher_information(key: Array, state: State, data: Data) -> Curvature:
+class Expected(NamedTuple):
     """The information that known occupancy states would give, less what is lost by not knowing them."""
+
+    small: Float[Array, "column column"]  # of the coefficients and seasons
+    by_site: Float[Array, "site column"]  # between those and each site's effect
+    own: dict[str, Array]  # the diagonal for the seasons and groups
+    unit: Float[Array, " unit"]
+    unit_detection: Float[Array, " unit"]
+
+
+def expected_information(state: State, data: Data) -> Expected:
     effects, sites, units = state.effects, data.shape[1], len(data.unit_site)
     occupancy, detection = occupancy_logit(effects, state.bases, data).astype(float), row_sum(effects, data.detection)
     missed = log_missed(detection, data).astype(float)
@@ -107,23 +116,28 @@ def fisher_information(key: Array, state: State, data: Data) -> Curvature:
     between = unit_rows.cross(lost, scores)
     within = visit_rows.cross(by_visit, visit_rows) - scores.cross(lost, scores)
     small = jnp.block([[unit_rows.cross(by_unit, unit_rows), between], [between.T, within]])
+    by_site = jnp.hstack([unit_rows.totals(by_unit, data.unit_site, sites), scores.totals(lost, data.unit_site, sites)])
 
-    site_scores = scores.totals(lost, data.unit_site, sites)
-    by_site = jnp.hstack([unit_rows.totals(by_unit, data.unit_site, sites), site_scores])
-    site_own = sum_by(by_unit, data.unit_site, sites)
+    own, unsure = {}, by_visit - take(lost * expected, data.visit_unit) * p
+    for side, weight in zip(data.sides, (by_unit, unsure), strict=True):
+        own |= {name: summed(sum_by(weight, level, data.sizes[name])) for name, level in side.factors.items()}
+    own = {name: single(jnp.maximum(values, 0)) for name, values in own.items()}
+    return Expected(small, by_site, own, by_unit, lost * expected)
+
+
+def fisher_information(key: Array, state: State, data: Data) -> Curvature:
+    effects, (small, by_site, own, by_unit, unit_detection) = state.effects, expected_information(state, data)
+    site_own = sum_by(by_unit, data.unit_site, data.shape[1])
     variance = jnp.exp(2 * state.scales[SITE][0]) if SITE in effects else 0.0
     kept = 1 / (1 + variance * site_own)  # the share of a site's information that its own effect does not absorb
     reduced = by_site * kept[:, None]
     dense = summed(with_field(small - variance * (by_site.T @ reduced), reduced, site_own * kept, state, data))
 
-    own = {SITE: site_own} if SITE in effects else {}
-    unsure = by_visit - take(lost * expected, data.visit_unit) * p
-    for side, weight in zip(data.sides, (by_unit, unsure), strict=True):
-        own |= {name: summed(sum_by(weight, level, data.sizes[name])) for name, level in side.factors.items()}
+    if SITE in effects:
+        own[SITE] = single(site_own)
     if FINE in effects:
-        own[FINE] = _fine_information(key, single(site_own * kept), state, data)
-    own = {name: single(jnp.maximum(values, 0)) for name, values in own.items()}
-    site_detection = single(site_scores[:, : len(scores.dense)].T)
+        own[FINE] = fine_information(key, single(site_own * kept), state, data)
+    site_detection = single(by_site[:, spans(data)[DETECTION_COEF]].T)
     by_sd = jnp.zeros(len(dense))
     if SITE in effects:
         assert state.tuning is not None
@@ -131,7 +145,7 @@ def fisher_information(key: Array, state: State, data: Data) -> Curvature:
         by_sd = summed(by_site.T @ drift)
         if SPATIAL in effects:
             by_sd = jnp.concatenate([by_sd, _to_anchors(single(site_own * drift), state, data)])
-    return Curvature(dense, own, single(by_unit), single(lost * expected), site_detection, by_sd)
+    return Curvature(dense, own, single(by_unit), single(unit_detection), site_detection, by_sd)
 
 
 def _to_anchors(by_site: Array, state: State, data: Data) -> Array:
@@ -139,7 +153,7 @@ def _to_anchors(by_site: Array, state: State, data: Data) -> Array:
     return jax.vjp(lambda a: field.at_sites(basis, a, effects.get(FINE)), single(effects[SPATIAL]))[1](by_site)[0]
 
 
-def _fine_information(key: Array, by_site: Array, state: State, data: Data) -> Array:
+def fine_information(key: Array, by_site: Array, state: State, data: Data) -> Array:
     """The diagonal of B' diag(by_site) B for the innovations, estimated with random signs."""
     effects: Effects = state.effects
     field, anchors = data.fields[SPATIAL], single(effects[SPATIAL])

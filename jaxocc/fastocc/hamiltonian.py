@@ -10,7 +10,18 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxocc.fastocc import density
-from jaxocc.fastocc.arrays import DETECTION_COEF, DETECTION_SEASON, FINE, SITE, SPATIAL, Curvature, Data, Effects, State
+from jaxocc.fastocc.arrays import (
+    DETECTION_COEF,
+    DETECTION_SEASON,
+    FINE,
+    SITE,
+    SPATIAL,
+    Curvature,
+    Data,
+    Effects,
+    State,
+    Tuning,
+)
 from jaxocc.fastocc.curvature import dense_root, fisher_information, spans
 from jaxocc.fastocc.density import single, without
 from jaxocc.sampling.hmc import hmc, normal_like
@@ -20,23 +31,44 @@ ARC = 1.9  # a trajectory's mean turn, in radians: a quarter turn forgets the st
 MOST_STEPS = 48
 
 
-def renew_curvature(key: Array, state: State, data: Data) -> State:
-    """Average in the Fisher information at this state, when the warm-up asks for it."""
+def renewed(fresh: Callable[[], Curvature], state: State) -> State:
     tuning = state.tuning
     assert tuning is not None
 
     def renew(carry: tuple[Curvature, Array]) -> tuple[Curvature, Array]:
         old, weight = carry
-        new = fisher_information(key, state, data)
-        return jax.tree.map(lambda a, b: a + weight.astype(a.dtype) * (b - a), old, new), jnp.zeros(())
+        return jax.tree.map(lambda a, b: a + weight.astype(a.dtype) * (b - a), old, fresh()), jnp.zeros(())
 
     # A loop that runs at most once: under `vmap`, a `cond` would do the work at every sweep
     curvature, renewal = lax.while_loop(lambda carry: carry[1] > 0, renew, (tuning.curvature, tuning.renewal))
     return state._replace(tuning=tuning._replace(curvature=curvature, renewal=renewal))
 
 
+def renew_curvature(key: Array, state: State, data: Data) -> State:
+    """Average in the Fisher information at this state, when the warm-up asks for it."""
+    return renewed(lambda: fisher_information(key, state, data), state)
+
+
+def spreads(state: State, data: Data) -> Effects:
+    """About the conditional sd of each effect that is not among the dense ones."""
+    assert state.tuning is not None
+    apart = [name for name in state.scales if name in state.effects and name not in spans(data)]
+    prior_sd = {name: single(jnp.exp(state.scales[name][0])) for name in apart}
+    if FINE in state.effects:
+        prior_sd[FINE] = single(jnp.exp(state.scales[SPATIAL][0])) * jnp.asarray(state.bases[SPATIAL].fine_sd)
+    return {name: lax.rsqrt(state.tuning.curvature.own[name] + sd**-2) for name, sd in prior_sd.items()}
+
+
+def trajectory(key: Array, tuning: Tuning) -> tuple[Array, Array]:
+    """A step's angle, and the number of steps."""
+    jitter = jr.uniform(key, (2,), minval=0.75, maxval=1.25)
+    angle = tuning.angle * jitter[0]
+    return angle, jnp.clip(jnp.round(ARC * jitter[1] / angle), 1, MOST_STEPS).astype(jnp.int32)
+
+
 def _site_pull(effects: Effects, occupancy: Array, curvature: Curvature, data: Data) -> Array:
     """How far the other terms lower the likelihood's slope in each site's effect, to first order."""
+    assert curvature.unit is not None and curvature.unit_detection is not None and curvature.site_detection is not None
     pull = curvature.unit * occupancy
     if DETECTION_SEASON in effects:
         pull = pull + curvature.unit_detection * take(single(effects[DETECTION_SEASON]), data.unit_season)
@@ -58,11 +90,7 @@ def move_effects(key: Array, state: State, data: Data) -> State:
     tuning, start = state.tuning, state.effects
     assert tuning is not None
     curvature, places = tuning.curvature, spans(data)
-    root = dense_root(state, data)
-    prior_sd = {name: single(jnp.exp(scale[0])) for name, scale in state.scales.items() if name not in places}
-    if FINE in start:
-        prior_sd[FINE] = single(jnp.exp(state.scales[SPATIAL][0])) * jnp.asarray(state.bases[SPATIAL].fine_sd)
-    spread = {name: lax.rsqrt(curvature.own[name] + sd**-2) for name, sd in prior_sd.items()}
+    root, spread = dense_root(state, data), spreads(state, data)
 
     def apart_from_sites(effects: Effects) -> Array:
         return density.occupancy_logit(without(effects, SITE), state.bases, data)
@@ -90,9 +118,7 @@ def move_effects(key: Array, state: State, data: Data) -> State:
         return gradient, lambda: density.log_likelihood(occupancy, detection, data) + prior
 
     jitter_key, move_key = jr.split(key)
-    jitter = jr.uniform(jitter_key, (2,), minval=0.75, maxval=1.25)
-    angle = tuning.angle * jitter[0]
-    steps = jnp.clip(jnp.round(ARC * jitter[1] / angle), 1, MOST_STEPS).astype(jnp.int32)
+    angle, steps = trajectory(jitter_key, tuning)
     origin = {"dense": jnp.zeros(len(root))} | {name: jnp.zeros_like(sd) for name, sd in spread.items()}
     noise = partial(_momentum, data=data)
     white, _, acceptance, diverging = hmc(move_key, slope, origin, angle, steps, climbing=tuning.climbing, noise=noise)

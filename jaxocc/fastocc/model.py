@@ -19,6 +19,7 @@ from jaxocc.fastocc.experiment import FastOccExperiment
 from jaxocc.fastocc.priors import Priors
 from jaxocc.fastocc.shards import SitePartition
 from jaxocc.fastocc.simulate import simulated_surveys
+from jaxocc.fastocc.sparse import sampler as sparse
 from jaxocc.fastocc.sweep import FAST, PLAIN
 from jaxocc.fastocc.terms import Terms, whole_grid
 from jaxocc.inference.analysis import Analysis
@@ -103,6 +104,7 @@ class FastOcc(Model):
         several = len(chosen.seasons) > 1
         switches = {SEASON: season_effect and several, DETECTION_SEASON: detection_season_effect and several}
         self._data = self._arrays(chosen, formulas, switches | {SITE: site_effect}, season_kernel)
+        self._sums_out_sites = sparse.suits(self._data)
         self._priors.require_all_used()
         self._check_results(chosen)
         self._arguments = {
@@ -238,7 +240,7 @@ class FastOcc(Model):
                 raise InputError(f"{name} must be above 0. To leave a part out of the model, switch it off.")
 
     def _sampler(self, accelerate: bool) -> Sampler:
-        return FAST if accelerate else PLAIN
+        return (sparse.SPARSE if self._sums_out_sites else FAST) if accelerate else PLAIN
 
     def _partition(self, shards: int, accelerate: bool) -> Partition:
         return SitePartition(self._data, shards, accelerate)
@@ -246,11 +248,13 @@ class FastOcc(Model):
     def _default_warmup(self, accelerate: bool) -> int:
         if not accelerate:
             return 5000
-        return 150 if len(self._data.visit_unit) > 500_000 else 250  # so many visits leave the curvature little to vary
+        # So many visits leave the curvature little to vary, and chains without site effects find their way sooner
+        return 150 if len(self._data.visit_unit) > 500_000 or self._sums_out_sites else 250
 
     def _working_bytes(self) -> int:
         dense = self._space is not None and getattr(self._space.field, "rule", None) in ("sor", "truncated")
-        return 24 * dense * len(self._sites) * self._data.sizes.get(SPATIAL, 0)
+        lattice = sparse.working_bytes(self._data) if self._sums_out_sites else 0
+        return 24 * dense * len(self._sites) * self._data.sizes.get(SPATIAL, 0) + lattice
 
     def _reported(self) -> Masks:
         return dict.fromkeys(self._shown, True)

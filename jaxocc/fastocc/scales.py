@@ -41,7 +41,7 @@ class Candidate(NamedTuple):
 Placement = Callable[[Array, Any, Effects, Array], Candidate]
 
 
-def _metropolis(
+def metropolis(
     key: Array, name: str, place: Placement, blank: Candidate, tries: Array | int, state: State, data: Data
 ) -> State:
     proposal, field = state.proposals[name], data.fields.get(name)
@@ -71,8 +71,9 @@ def _metropolis(
     )
 
 
-def _tries(name: str, kind: str, tuning: Tuning) -> Array:
-    return jnp.clip(jnp.round(1.2 / tuning.yields[name]), 1, _MOST_TRIES[kind]).astype(jnp.int32)
+def tries_for(name: str, kind: str, tuning: Tuning, effort: float = 1.2) -> Array:
+    """Enough proposals to be worth `effort` fresh draws of the scale."""
+    return jnp.clip(jnp.round(effort / tuning.yields[name]), 1, _MOST_TRIES[kind]).astype(jnp.int32)
 
 
 def _likelihood(side: Side, state: State, data: Data) -> Callable[[Array], Array]:
@@ -89,7 +90,7 @@ def level(logit: Array, side: Side) -> Array:
     return total(jnp.where(side.found, logit, 0)) / jnp.maximum(summed(side.found.sum()), 1)
 
 
-def _carry_dense(present: Array, white: Array, first: Array, precision: Array, shift: Array) -> tuple[Array, ...]:
+def carry_dense(present: Array, white: Array, first: Array, precision: Array, shift: Array) -> tuple[Array, ...]:
     """Effects, their white noise and the log Jacobian, under the normal with this precision and shift.
 
     The factor is taken from the fine end, so that coarse points lead and fine ones follow them.
@@ -101,7 +102,7 @@ def _carry_dense(present: Array, white: Array, first: Array, precision: Array, s
     return jnp.where(first, present, values), white, -jnp.log(jnp.diagonal(root)).sum()
 
 
-def _carry_apart(present: Array, white: Array, first: Array, precision: Array, shift: Array) -> tuple[Array, ...]:
+def carry_apart(present: Array, white: Array, first: Array, precision: Array, shift: Array) -> tuple[Array, ...]:
     """The same, for a diagonal precision."""
     sd, mean = lax.rsqrt(precision), shift / precision
     white = jnp.where(first, (present - mean) / sd, white)
@@ -115,6 +116,7 @@ def _following(state: State, data: Data) -> tuple[Effects, Array]:
     """
     assert state.tuning is not None
     curvature = state.tuning.curvature
+    assert curvature.unit is not None
     joined = -cho_solve((dense_root(state, data), True), curvature.site_sd)
     shifts = {name: joined[span] for name, span in spans(data).items() if not name.startswith("detection")}
     offset = stored(density.occupancy_logit(shifts, state.bases, data))
@@ -123,7 +125,7 @@ def _following(state: State, data: Data) -> tuple[Effects, Array]:
     return shifts | {SITE: -pull / (curvature.own[SITE] + usual)}, offset
 
 
-def carry_term(key: Array, name: str, state: State, data: Data) -> State:
+def carry_term(key: Array, name: str, state: State, data: Data, effort: float = 1.2) -> State:
     """Move the scale of the seasons, the sites or a group, with the term's effects."""
     tuning, present = state.tuning, state.effects[name]
     assert tuning is not None
@@ -151,10 +153,10 @@ def carry_term(key: Array, name: str, state: State, data: Data) -> State:
         prior = jnp.exp(-2 * scale[0]).astype(present.dtype)
         if basis is None:
             precision = data.masked(name, information + prior, 1)  # so that padding adds nothing to the Jacobian
-            values, noise, log_density = _carry_apart(base[name], white[name], first, precision, shift)
+            values, noise, log_density = carry_apart(base[name], white[name], first, precision, shift)
         else:
             precision = jnp.diag(information) + prior * basis.precision
-            values, noise, log_density = _carry_dense(base[name], white[name], first, precision, shift)
+            values, noise, log_density = carry_dense(base[name], white[name], first, precision, shift)
         moved = shifted(base | {name: values}, scale[0] - usual)
         log_density += likelihood(rest + single(scale[0] - usual) * offset + take(stored(single(moved[name])), index))
         log_density += density.term_log_prior(moved[name], scale, basis, data.count(name))
@@ -166,7 +168,17 @@ def carry_term(key: Array, name: str, state: State, data: Data) -> State:
         return Candidate(moved, {name: noise}, log_density)
 
     blank = Candidate(base, {name: present}, jnp.zeros(()))
-    return _metropolis(key, name, place, blank, _tries(name, side.role, tuning), state, data)
+    return metropolis(key, name, place, blank, tries_for(name, side.role, tuning, effort), state, data)
+
+
+def carry_fine(scale: Array, basis: Basis, white: Effects, first: Array, state: State) -> Candidate:
+    """An NNGP's innovations at a spatial scale. Other fields have none."""
+    if FINE not in state.effects:
+        return Candidate({}, {}, jnp.zeros(()))
+    assert state.tuning is not None and basis.fine_sd is not None
+    precision = state.tuning.curvature.own[FINE] + single(jnp.exp(-2 * scale[0])) / basis.fine_sd**2
+    fine, noise, jacobian = carry_apart(state.effects[FINE], white[FINE], first, precision, jnp.zeros_like(precision))
+    return Candidate({FINE: fine}, {FINE: noise}, jacobian + density.fine_log_prior(fine, scale, basis))
 
 
 def carry_field(key: Array, state: State, data: Data) -> State:
@@ -192,19 +204,12 @@ def carry_field(key: Array, state: State, data: Data) -> State:
     information = curvature.dense[span, span]
 
     def place(scale: Array, basis: Basis, white: Effects, first: Array) -> Candidate:
-        prior, moved, noise, log_density = jnp.exp(-2 * scale[0]), {}, {}, jnp.zeros(())
-        if FINE in present:
-            assert basis.fine_sd is not None
-            precision = curvature.own[FINE] + single(prior) / basis.fine_sd**2
-            moved[FINE], noise[FINE], jacobian = _carry_apart(
-                present[FINE], white[FINE], first, precision, jnp.zeros_like(precision)
-            )
-            log_density += jacobian + density.fine_log_prior(moved[FINE], scale, basis)
+        prior, (moved, noise, log_density) = jnp.exp(-2 * scale[0]), carry_fine(scale, basis, white, first, state)
         typical = tuning.typical[SPATIAL]
         by_site = field.at_sites(basis, single(typical), moved.get(FINE)) + tuning.typical.get(SITE, 0)
         typical += tuning.levels["occupancy"] - level(rest + take(by_site, data.unit_site), data.occupancy)
         shift = jax.grad(given_field, has_aux=True)(typical, moved.get(FINE), basis)[0] + information @ typical
-        moved[SPATIAL], noise[SPATIAL], jacobian = _carry_dense(
+        moved[SPATIAL], noise[SPATIAL], jacobian = carry_dense(
             present[SPATIAL], white[SPATIAL], first, information + prior * basis.precision, shift
         )
         fit, (_, site) = given_field(moved[SPATIAL], moved.get(FINE), basis)
@@ -213,7 +218,7 @@ def carry_field(key: Array, state: State, data: Data) -> State:
 
     effects = {name: present[name] for name in moving}
     blank = Candidate(effects, without(effects, SITE), jnp.zeros(()))
-    return _metropolis(key, SPATIAL, place, blank, _tries(SPATIAL, SPATIAL, tuning), state, data)
+    return metropolis(key, SPATIAL, place, blank, tries_for(SPATIAL, SPATIAL, tuning), state, data)
 
 
 def hold_term(key: Array, name: str, state: State, data: Data) -> State:
@@ -233,4 +238,4 @@ def hold_term(key: Array, name: str, state: State, data: Data) -> State:
         return Candidate(moved, {}, log_density)
 
     moving = {FINE: present[FINE]} if name == SPATIAL and FINE in present else {}
-    return _metropolis(key, name, place, Candidate(moving, {}, jnp.zeros(())), 1 if name == SPATIAL else 5, state, data)
+    return metropolis(key, name, place, Candidate(moving, {}, jnp.zeros(())), 1 if name == SPATIAL else 5, state, data)

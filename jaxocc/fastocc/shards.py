@@ -21,11 +21,12 @@ from jaxocc.spatial.knots import KnotField
 _BY_SITE = re.compile(
     r"state\.(effects|tuning\.typical|tuning\.curvature\.own)\.site"
     r"|state\.tuning\.curvature\.site_detection"
+    r"|state\.tuning\.curvature\.lattice\.(information|shift|typical)"
     r"|state\.bases\.spatial\.(weights|index)"
     r"|tracked\.(site_effect|spatial_effect|occupancy)\.(mean|squares)"
     r"|site_effect"
 )
-_BY_UNIT = re.compile(r"state\.tuning\.curvature\.(unit|unit_detection)")
+_BY_UNIT = re.compile(r"state\.tuning\.curvature\.(unit|unit_detection|lattice\.share)")
 
 
 def deal(visits: np.ndarray, count: int) -> np.ndarray:

@@ -20,7 +20,7 @@ def sum_by(values: Array, index: Array, size: int) -> Array:
 
 
 def product_by(values: Array, index: Array, size: int) -> Array:
-    ones = jnp.ones(size, values.dtype)
+    ones = jnp.ones((size, *values.shape[index.ndim :]), values.dtype)
     return ones.at[index].multiply(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -43,10 +43,13 @@ def visits(sites=30, count=400, seed=0):
     return pd.DataFrame({"site": site, "year": YEARS[season], **columns, **rest})
 
 
-def build(table, method="asor", **options):
+def build(table, method="asor", summed=False, **options):
+    """`summed` takes the sampler that sums out the site effects, whatever the size."""
     options = {"occupancy": "habitat", "detection": "effort"} | METHODS[method] | options
     with mock.patch.object(space, "USUAL_KNOTS", (8, 8)):  # so that even a small NNGP has innovations
-        return jaxocc.FastOcc(jaxocc.Surveys(table), "moth", **options)
+        model = jaxocc.FastOcc(jaxocc.Surveys(table), "moth", **options)
+    model._sums_out_sites = summed
+    return model
 
 
 def priors(method, whole):

@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 from jaxocc.fastocc import augmented, density, scales, sweep
-from jaxocc.fastocc.hamiltonian import renew_curvature
 from jaxocc.fastocc.simulate import observe
+from jaxocc.fastocc.sparse import lattice
 from jaxocc.inference.runtime import precision
 from tests.fastocc import scheme
 from tests.monte_carlo import geweke, z_limit
@@ -20,19 +21,23 @@ pytestmark = [
 ]
 
 
-def scores(method, accelerate, whole):
+def scores(method, accelerate, whole, summed=False, **options):
     priors = scheme.priors(method, whole)
     if whole:  # these take their defaults, which are on a variance and follow the extent
         del priors["site_sd"], priors["season_length"]
-    options = scheme.GROUPED if whole else scheme.BARE
-    model = scheme.build(scheme.visits(14, 70), method, priors=priors, **options)
+    options = (scheme.GROUPED if whole else scheme.BARE) | options
+    if summed and not whole:  # as large as real sparse data make it
+        priors["site_sd"] = dist.LogNormal(0.9, 0.4)
+    model = scheme.build(scheme.visits(14, 70), method, summed, priors=priors, **options)
     sampler = model._sampler(accelerate)
     with precision():
         data = jax.device_put(model._data)
 
         def prepare(key):
             state = sampler.init(key, data, {})
-            return renew_curvature(key, state, data) if accelerate else state
+            if summed:  # so that the other effects follow the sites' sd by a good part
+                state.proposals["site"] = state.proposals["site"]._replace(center=jnp.array([0.5]))
+            return sampler.blocks[0](key, state, data) if accelerate else state
 
         # The tuning is whatever a chain starts with, which is poor, and has nothing to do with the states below
         blank = jax.jit(prepare)(jr.key(5))
@@ -80,9 +85,27 @@ def test_the_sweep_keeps_the_joint_distribution(method, accelerate):
     assert np.abs(found).max() < z_limit(len(found)), np.round(found, 1)
 
 
+@pytest.mark.parametrize(("method", "whole"), [("asor", True), ("asor", False), ("nngp", False), ("none", False)])
+def test_the_sweep_without_site_effects_keeps_the_joint_distribution(method, whole):
+    found = scores(method, True, whole, summed=True)
+    assert np.abs(found).max() < z_limit(len(found)), np.round(found, 1)
+
+
+def test_so_it_does_with_no_intercept():
+    found = scores("closest", True, False, summed=True, occupancy="0 + habitat + region")
+    assert np.abs(found).max() < z_limit(len(found)), np.round(found, 1)
+
+
+def test_a_lattice_whose_stretch_is_a_third_out_is_caught(monkeypatch):
+    nodes_at = lattice.nodes_at
+    monkeypatch.setattr(lattice, "nodes_at", lambda u: (n := nodes_at(u))._replace(log_stretch=n.log_stretch / 1.5))
+    found = scores("none", True, whole=False, summed=True)
+    assert np.abs(found).max() > z_limit(len(found))
+
+
 def test_a_jacobian_that_is_a_tenth_out_is_caught(monkeypatch):
-    carry = scales._carry_apart
-    monkeypatch.setattr(scales, "_carry_apart", lambda *given: (*carry(*given)[:2], 0.9 * carry(*given)[2]))
+    carry = scales.carry_apart
+    monkeypatch.setattr(scales, "carry_apart", lambda *given: (*carry(*given)[:2], 0.9 * carry(*given)[2]))
     found = scores("none", True, whole=False)
     assert np.abs(found).max() > z_limit(len(found))
 

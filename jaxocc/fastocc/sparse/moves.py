@@ -1,0 +1,172 @@
+"""The moves. They work on a `relative` state without its site effects, and draw those afresh at the end."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import block_diag, solve_triangular
+
+from jaxocc.fastocc import density
+from jaxocc.fastocc.arrays import FINE, SEASON, SITE, SPATIAL, Data, Effects, State
+from jaxocc.fastocc.curvature import prior_precision, spans
+from jaxocc.fastocc.density import single, without
+from jaxocc.fastocc.hamiltonian import spreads, trajectory
+from jaxocc.fastocc.scales import Candidate, carry_dense, carry_fine, carry_term, metropolis, tries_for
+from jaxocc.fastocc.sparse import lattice
+from jaxocc.fastocc.sparse.lattice import Nodes, Sums
+from jaxocc.fastocc.sparse.relative import actual, lattice_of, log_gain, occupancy_terms, predictors, relative, scaled
+from jaxocc.sampling.fusion import stored
+from jaxocc.sampling.hmc import hmc
+from jaxocc.sampling.indexing import sum_by, take, total
+from jaxocc.spatial.kernels import Basis
+
+_SD_PRIOR_INFORMATION = 6.0  # about what the priors say of the log of the sites' sd
+_SEASON_EFFORT = 3.0  # its proposals cost little beside the rest of a sweep
+
+
+def _move_effects(key: Array, nodes: Nodes, state: State, data: Data) -> State:
+    """A Hamiltonian step of a `relative` state that has no site effects."""
+    tuning, places = state.tuning, spans(data)
+    assert tuning is not None
+    curvature, placed, spread = tuning.curvature, lattice_of(state), spreads(state, data)
+    border, corner = curvature.site_sd[:, None], (placed.site_sd + _SD_PRIOR_INFORMATION)[None, None]
+    precision = jnp.block([[curvature.dense + prior_precision(state, data), border], [border.T, corner]])
+    root = lax.linalg.cholesky(precision, symmetrize_input=False)
+
+    def place(white: Effects) -> State:
+        dense = solve_triangular(root, white["dense"], lower=True, trans=1)
+        effects = {name: state.effects[name] + dense[span] for name, span in places.items()}
+        effects |= {name: state.effects[name] + sd * white[name] for name, sd in spread.items()}
+        return state._replace(effects=effects, scales=state.scales | {SITE: state.scales[SITE] + dense[-1]})
+
+    def predict(white: Effects) -> tuple[Array, Array, Array, Array]:
+        moved = actual(place(white))
+        prior = density.effects_log_prior(moved._replace(scales=without(moved.scales, SITE)), data)
+        prior += sum(density.scale_log_prior(scale, data.scale_priors[name]) for name, scale in moved.scales.items())
+        jacobian = log_gain(moved) * sum(data.sizes[name] for name in occupancy_terms(moved))
+        return *predictors(moved, data), moved.scales[SITE][0], prior + jacobian
+
+    def slope(white: Effects) -> tuple[Effects, Callable[[], Array]]:
+        (occupancy, detection, log_sd, prior), back = jax.vjp(predict, white)
+        sums = lattice.summed_out(nodes, placed, occupancy, density.all_missed(detection, data), log_sd, data)
+        by_unit, by_sd = lattice.slopes(sums, placed, occupancy, log_sd, data)
+        gradient = back((by_unit, lattice.visit_slopes(sums, detection, data), total(by_sd), jnp.ones(())))[0]
+        return gradient, lambda: lattice.log_likelihood(sums, detection, data) + prior
+
+    jitter_key, move_key = jr.split(key)
+    origin = {"dense": jnp.zeros(len(root))} | {name: jnp.zeros_like(sd) for name, sd in spread.items()}
+    white, _, acceptance, diverging = hmc(
+        move_key, slope, origin, *trajectory(jitter_key, tuning), climbing=tuning.climbing
+    )
+    tuning = tuning._replace(acceptance=acceptance, diverging=diverging)
+    return place(white)._replace(tuning=tuning, acceptances=state.acceptances | {SITE: acceptance})
+
+
+def _widened(state: State, name: str) -> State:
+    """A short warm-up sees too little of a length's tails, and a chain sticks where the proposal is too thin."""
+    proposal = state.proposals[name]
+    return state._replace(proposals=state.proposals | {name: proposal._replace(covariance=2 * proposal.covariance)})
+
+
+def _move_field(key: Array, given: Callable[[Array], Sums], state: State, data: Data) -> State:
+    """Move the spatial sd and length of a `relative` state, carrying the field and the intercept along."""
+    tuning, present, field, side = state.tuning, state.effects, data.fields[SPATIAL], data.occupancy
+    assert tuning is not None
+    gain, placed, log_sd, lead = jnp.exp(log_gain(state)), lattice_of(state), state.scales[SITE][0], int(side.intercept)
+    fixed = present[side.coef].at[:lead].set(0)
+    rest = stored(density.row_sum(present | {side.coef: fixed}, side))
+
+    def at_sites(joined: Array, fine: Array | None, basis: Basis) -> Array:
+        return single(joined[:lead].sum()) + field.at_sites(basis, single(joined[lead:]), fine)
+
+    def sums_at(by_site: Array) -> tuple[Sums, Array]:
+        occupancy = single(gain) * (rest + take(stored(by_site), data.unit_site))
+        return given(occupancy), occupancy
+
+    # The likelihood is expanded about the typical predictor, which no proposal changes
+    usual = placed.typical - lattice.site_means(placed, rest, data)
+    sums, occupancy = sums_at(usual)
+    slopes = sum_by(lattice.slopes(sums, placed, occupancy, log_sd, data)[0], data.unit_site, data.shape[1])
+    slopes, bends = single(gain) * slopes, single(gain**2) * lattice.bends(sums, log_sd, data)
+    among = np.r_[:lead, spans(data)[SPATIAL]]
+    information = tuning.curvature.dense[np.ix_(among, among)]
+    typical = jnp.concatenate([tuning.typical[side.coef][:lead], tuning.typical[SPATIAL]])
+    if lead and SEASON in present:  # the intercept makes up for any drift in the seasons' mean
+        typical = typical.at[0].add((tuning.typical[SEASON] - present[SEASON]).mean())
+    coef_precision = gain**2 * side.prior.precision[:lead, :lead]
+    coef_shift = gain * side.prior.precision[:lead] @ (side.prior.mean - gain * fixed)
+    pull = information @ typical + jnp.pad(coef_shift, (0, len(among) - lead))
+
+    def place(scale: Array, basis: Basis, white: Effects, first: Array) -> Candidate:
+        moved, noise, log_density = carry_fine(scale, basis, white, first, state)
+        by_site, back = jax.vjp(lambda joined: at_sites(joined, moved.get(FINE), basis), typical)
+        joined, noise[SPATIAL], jacobian = carry_dense(
+            blank.white[SPATIAL],
+            white[SPATIAL],
+            first,
+            information + block_diag(coef_precision, jnp.exp(-2 * scale[0]) * basis.precision),
+            pull + back(slopes + bends * (usual - by_site))[0],
+        )
+        moved |= {side.coef: fixed.at[:lead].set(joined[:lead]), SPATIAL: joined[lead:]}
+        log_density += jacobian + sums_at(at_sites(joined, moved.get(FINE), basis))[0].log_density
+        log_density += density.term_log_prior(moved[SPATIAL], scale, basis)
+        return Candidate(moved, noise, log_density + density.coef_log_prior(gain * moved[side.coef], side))
+
+    fine = {FINE: present[FINE]} if FINE in present else {}
+    joined = jnp.concatenate([present[side.coef][:lead], present[SPATIAL]])
+    blank = Candidate(
+        {name: present[name] for name in (side.coef, SPATIAL, *fine)}, fine | {SPATIAL: joined}, jnp.zeros(())
+    )
+    sd, length = data.scale_priors[SPATIAL]
+    priors = data.scale_priors | {SPATIAL: (sd._replace(unit=sd.unit * gain), length)}
+    tries, wide = tries_for(SPATIAL, SPATIAL, tuning), _widened(state, SPATIAL)
+    moved = metropolis(key, SPATIAL, place, blank, tries, wide, replace(data, scale_priors=priors))
+    return moved._replace(proposals=state.proposals)
+
+
+def _draw_sites(key: Array, nodes: Nodes, given: Callable[[Nodes], Sums], data: Data) -> Array:
+    """Choose between each site's lattice and one at a fresh fraction, by Metropolis, and then among its nodes."""
+    fraction, coin, pick = lattice.site_uniforms(key, 3, data)
+    old, new = given(nodes), given(lattice.nodes_at(fraction))
+    moved = jnp.log(coin) < new.log_mass - old.log_mass
+    return data.masked(SITE, jnp.where(moved, lattice.chosen(new, pick), lattice.chosen(old, pick)), 0)
+
+
+def move_without_sites(key: Array, state: State, data: Data) -> State:
+    """Move the effects and the sites' sd, and then the spatial sd and length. Then draw the site effects afresh."""
+    keys, placed = jr.split(key, 3), lattice_of(state)
+    fraction = lattice.fractions(state.effects[SITE], placed, predictors(state, data)[0], state.scales[SITE][0], data)
+    nodes = lattice.nodes_at(fraction)
+    state = _move_effects(keys[0], nodes, relative(state._replace(effects=without(state.effects, SITE))), data)
+    log_sd, missed = state.scales[SITE][0], density.all_missed(density.row_sum(state.effects, data.detection), data)
+
+    def given(nodes: Nodes, occupancy: Array) -> Sums:
+        return lattice.summed_out(nodes, placed, occupancy, missed, log_sd, data)
+
+    if SPATIAL in state.effects:
+        state = _move_field(keys[1], partial(given, nodes), state, data)
+    state = actual(state)
+    sites = _draw_sites(keys[2], nodes, partial(given, occupancy=predictors(state, data)[0]), data)
+    return state._replace(effects=state.effects | {SITE: sites})
+
+
+def move_other_scales(key: Array, state: State, data: Data) -> State:
+    """The sds and lengths of the seasons and groups, given the site effects."""
+    tuning = state.tuning
+    assert tuning is not None
+    # What the warm-up learnt is `relative`
+    typical = scaled(state._replace(effects=tuning.typical), log_gain(state)).effects
+    levels = tuning.levels | {"occupancy": tuning.levels["occupancy"] * jnp.exp(log_gain(state))}
+    moved = state._replace(tuning=tuning._replace(typical=typical, levels=levels))
+    for number, name in enumerate(sorted(state.scales.keys() - {SITE, SPATIAL})):
+        each = jr.fold_in(key, number)
+        if name == SEASON:
+            moved = carry_term(each, name, _widened(moved, name), data, _SEASON_EFFORT)
+        else:
+            moved = carry_term(each, name, moved, data)
+    return moved._replace(tuning=tuning, proposals=state.proposals)

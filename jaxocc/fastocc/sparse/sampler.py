@@ -1,0 +1,51 @@
+"""The sweep, its warm-up, and the data that it suits."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxocc.fastocc import sweep
+from jaxocc.fastocc.arrays import SITE, Data, State
+from jaxocc.fastocc.augmented import recentre_groups
+from jaxocc.fastocc.sparse.information import blank_curvature, renew_lattice
+from jaxocc.fastocc.sparse.moves import move_other_scales, move_without_sites
+from jaxocc.fastocc.sparse.relative import relative
+from jaxocc.inference.sampler import Values, Warmup
+
+FEWEST_SITES = 1000
+MEAN_SEASONS, MOST_SEASONS = 3, 100  # with a visit, at a site. The second keeps the lattice's products within range
+_RENEW_EVERY = 5
+
+
+def suits(data: Data) -> bool:
+    """A sweep here costs more, which does not pay where sites are few, or their many seasons pin their effects down."""
+    seasons = np.unique(data.unit_site, return_counts=True)[1]
+    few_each = seasons.mean() <= MEAN_SEASONS and seasons.max() <= MOST_SEASONS
+    return SITE in data.sizes and len(seasons) >= FEWEST_SITES and bool(few_each)
+
+
+def working_bytes(data: Data) -> int:
+    """For the lattice's long arrays, and for each site's scores."""
+    columns = sum(len(side.design) + data.sizes.get(side.season, 0) for side in data.sides)
+    return 160 * len(data.unit_site) + (200 + 24 * columns) * data.shape[1]
+
+
+def init(key: Array, data: Data, start: Values) -> State:
+    state = sweep.init_fast(key, data, start)
+    assert state.tuning is not None
+    return state._replace(tuning=state.tuning._replace(curvature=blank_curvature(state.tuning.curvature, data)))
+
+
+def adapt(state: State, data: Data, warmup: Warmup) -> State:
+    learnt, done = sweep.adapt(relative(state), data, warmup), warmup.iteration.astype(float)
+    assert learnt.tuning is not None
+    # The curvature of the first third is forgotten: on the way in, it can be far too large
+    due = ((done < 2 * _RENEW_EVERY) | (done % _RENEW_EVERY == 0)) & (done + 1 < 0.9 * warmup.total)
+    weight = 1 / (1.25 + jnp.maximum(done - warmup.total / 3, 0) / _RENEW_EVERY)
+    return state._replace(proposals=learnt.proposals, tuning=learnt.tuning._replace(renewal=jnp.where(due, weight, 0)))
+
+
+_BLOCKS = renew_lattice, move_without_sites, recentre_groups, move_other_scales
+SPARSE = replace(sweep.FAST, init=init, blocks=_BLOCKS, adapt=adapt)
