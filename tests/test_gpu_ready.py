@@ -24,6 +24,7 @@ GPU_CALLS = re.compile(r"cu(solver|blas|sparse)?_\w+|mhlo\.topk")
 MODELS = {
     "multiocc": lambda: community.model(community.community(sites=400)),
     "asor": lambda: scheme.build(scheme.visits(60, 5000), "asor", **scheme.GROUPED),
+    "summed": lambda: scheme.build(scheme.visits(1000, 2000), "closest", summed=True, **scheme.BARE),
     "nngp": lambda: scheme.build(scheme.visits(60, 8000), "nngp", **scheme.BARE),
     "truncated": lambda: scheme.build(scheme.visits(), "truncated", **scheme.BARE),
     "grid": lambda: Multistate(Census(cases.design(cases.grid(12, 12), [0, 1, 3, 4], replicates=2))),
@@ -88,10 +89,12 @@ def long_doubles(jaxpr, least):
                 yield f"{step.primitive.name} {value.aval.shape}"
 
 
-@pytest.mark.parametrize(("name", "least"), [("multiocc", 1000), ("asor", 5000), ("nngp", 8000), ("grid", 500)])
+@pytest.mark.parametrize(
+    ("name", "least"), [("multiocc", 1000), ("asor", 5000), ("summed", 1000), ("nngp", 8000), ("grid", 500)]
+)
 def test_float64_stays_off_the_long_arrays(name, least):
     sampler, data = built(name)._sampler(True), built(name)._data
-    sampler = replace(sampler, blocks=[each for each in sampler.blocks if each.__name__ != "renew_curvature"])
+    sampler = replace(sampler, blocks=[each for each in sampler.blocks if not each.__name__.startswith("renew")])
 
     def draw(key, state, data):
         return sampler.sweep(key, state, data), sampler.record(state, data), sampler.track(state, data)
@@ -103,7 +106,7 @@ def test_float64_stays_off_the_long_arrays(name, least):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["multiocc", "asor", "nngp", "grid", "tiles"])
+@pytest.mark.parametrize("name", ["multiocc", "asor", "summed", "nngp", "grid", "tiles"])
 def test_a_batch_of_chains_starts_as_they_would_alone(name, monkeypatch):
     """Rounding differs, and chains amplify that, so only the first few sweeps can agree."""
     options = {"seed": 1, "chains": 2, "warmup": 2, "draws": 1, "device": "cpu"}

@@ -148,6 +148,7 @@ class Lattice(NamedTuple):
     typical: Float[Array, " site"]  # the mean predictor without the effect, at the sites' usual sd
     share: Float[Array, " unit"]  # a unit's weight in its site's mean predictor
     site_sd: Float[Array, ""]  # the information in the log of the sites' sd
+    groups: dict[str, Array]  # and in each of occupancy's random intercepts, with the site effects summed out
 
 
 class Curvature(NamedTuple):

@@ -118,7 +118,8 @@ def expected_information(state: State, data: Data) -> Expected:
     small = jnp.block([[unit_rows.cross(by_unit, unit_rows), between], [between.T, within]])
     by_site = jnp.hstack([unit_rows.totals(by_unit, data.unit_site, sites), scores.totals(lost, data.unit_site, sites)])
 
-    own, unsure = {}, by_visit - take(lost * expected, data.visit_unit) * p
+    own: dict[str, Array] = {}
+    unsure = by_visit - take(lost * expected, data.visit_unit) * p
     for side, weight in zip(data.sides, (by_unit, unsure), strict=True):
         own |= {name: summed(sum_by(weight, level, data.sizes[name])) for name, level in side.factors.items()}
     own = {name: single(jnp.maximum(values, 0)) for name, values in own.items()}

@@ -49,14 +49,13 @@ def renew_curvature(key: Array, state: State, data: Data) -> State:
     return renewed(lambda: fisher_information(key, state, data), state)
 
 
-def spreads(state: State, data: Data) -> Effects:
+def spreads(information: dict[str, Array], state: State, data: Data) -> Effects:
     """About the conditional sd of each effect that is not among the dense ones."""
-    assert state.tuning is not None
     apart = [name for name in state.scales if name in state.effects and name not in spans(data)]
     prior_sd = {name: single(jnp.exp(state.scales[name][0])) for name in apart}
     if FINE in state.effects:
         prior_sd[FINE] = single(jnp.exp(state.scales[SPATIAL][0])) * jnp.asarray(state.bases[SPATIAL].fine_sd)
-    return {name: lax.rsqrt(state.tuning.curvature.own[name] + sd**-2) for name, sd in prior_sd.items()}
+    return {name: lax.rsqrt(information[name] + sd**-2) for name, sd in prior_sd.items()}
 
 
 def trajectory(key: Array, tuning: Tuning) -> tuple[Array, Array]:
@@ -90,7 +89,7 @@ def move_effects(key: Array, state: State, data: Data) -> State:
     tuning, start = state.tuning, state.effects
     assert tuning is not None
     curvature, places = tuning.curvature, spans(data)
-    root, spread = dense_root(state, data), spreads(state, data)
+    root, spread = dense_root(state, data), spreads(curvature.own, state, data)
 
     def apart_from_sites(effects: Effects) -> Array:
         return density.occupancy_logit(without(effects, SITE), state.bases, data)

@@ -27,6 +27,7 @@ class Batch:
         return not more_time and set(self.scheme.config.keep) <= set(facts["files"])
 
     def jobs(self) -> list[Job]:
+        """The scarcest first. They take longest, and at the end would leave the other workers idle."""
         config, folder = self.scheme.config, self.folder
         return [
             Job(
@@ -38,7 +39,7 @@ class Batch:
                 str(folder.checkpoint(name)),
                 __version__,
             )
-            for name in (each.name for each in self.wanted)
+            for name in (each.name for each in reversed(self.wanted))
             if name not in self.outcomes
         ]
 

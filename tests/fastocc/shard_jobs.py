@@ -35,6 +35,7 @@ MODELS = {
     "large": lambda: scheme.build(scheme.visits(2001, 9000), "asor", **scheme.BARE),
     "small": lambda: scheme.build(scheme.visits(), "asor", priors=scheme.priors("asor", False), **scheme.BARE),
     "whole": lambda: scheme.build(scheme.visits(), "asor", **scheme.GROUPED),
+    "summed": lambda: scheme.build(scheme.visits(), "asor", summed=True, **scheme.GROUPED),
     "truncated": lambda: scheme.build(scheme.visits(), "truncated", site_effect=False, **scheme.BARE),
     "none": lambda: scheme.build(scheme.visits(), "none", occupancy="scale(season):habitat", **scheme.BARE),
 }
@@ -110,7 +111,7 @@ def quick(folder):
 
 def four_devices(folder):
     fit_and_save(MODELS["small"](), folder / "long", seed=2, **LONG["small"])
-    for name in ("whole", "truncated"):
+    for name in ("whole", "summed", "truncated"):
         fit_and_save(MODELS[name](), folder / name, **BRIEF)
     model = MODELS["none"]()
     fit_and_save(model, folder / "none", init=given_start(model), **BRIEF)

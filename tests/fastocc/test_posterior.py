@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 from models.fastocc import reference
@@ -39,6 +40,17 @@ def test_the_posterior_is_the_references(method):
     arrays = scheme.reference_arrays(TABLE, fit.model, method, whole)
     expected = reference.nuts(arrays, scheme.priors(method, whole), seed=1, warmup=300, draws=1500)
     names = list(fit.posterior.data_vars)
+    assert_same_posterior(joined(fit.posterior, names), joined(expected, names))
+
+
+def test_summing_out_the_sites_gives_the_references_posterior_where_their_sd_is_large():
+    table = scheme.visits(60, 300)
+    table["moth"] *= table["site"] % 2  # which nothing but the site effects can explain
+    priors = scheme.priors("asor", False) | {"site_sd": dist.LogNormal(1, 0.5)}
+    fit = scheme.build(table, "asor", summed=True, priors=priors, **scheme.BARE).fit(seed=1, chains=2, draws=2000)
+    arrays = scheme.reference_arrays(table, fit.model, "asor", False)
+    expected, names = reference.nuts(arrays, priors, seed=1, warmup=300, draws=2000), list(fit.posterior.data_vars)
+    assert fit.posterior["site_sd"].median() > 2
     assert_same_posterior(joined(fit.posterior, names), joined(expected, names))
 
 

@@ -79,6 +79,7 @@ def collectives(path):
 
 def assert_only_summaries_cross(path, model):
     dense, crossing = sum(model._data.sizes.get(name, 0) for name in DENSE), collectives(path)
+    dense += model._sums_out_sites  # the sites' sd joins them
     most = max(dense, len(model._seasons))
     long = [(kind, shape) for kind, shape in crossing if max(shape, default=0) > most or math.prod(shape) > most**2]
     assert not long, f"long arrays cross: {long}"
@@ -182,7 +183,7 @@ def test_a_saved_sharded_fit_predicts_and_extends_on_one_device(four_devices):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["whole", "truncated", "none"])
+@pytest.mark.parametrize("name", ["whole", "summed", "truncated", "none"])
 def test_other_terms_and_fields_follow_the_unsharded_chains(four_devices, name):
     assert_same_chains(jaxocc.load(four_devices / f"{name}.nc"), unsharded(name))
     assert_only_summaries_cross(four_devices / f"{name}.hlo", built(name))

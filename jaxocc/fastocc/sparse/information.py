@@ -19,7 +19,8 @@ from jaxocc.sampling.indexing import sum_by, take
 
 def blank_curvature(usual: Curvature, data: Data) -> Curvature:
     by_site = jnp.zeros(data.shape[1], jnp.float32)
-    blank = Lattice(by_site, by_site, by_site, lattice.shares(data), jnp.zeros(()))
+    groups = {name: usual.own[name] for name in data.occupancy.groups}
+    blank = Lattice(by_site, by_site, by_site, lattice.shares(data), jnp.zeros(()), groups)
     return Curvature(usual.dense, without(usual.own, SITE), None, None, None, usual.site_sd, blank)
 
 
@@ -58,7 +59,11 @@ def score_information(key: Array, state: State, data: Data) -> Curvature:
     if FINE in state.effects:
         own[FINE] = fine_information(jr.fold_in(key, 1), single(jnp.maximum(bends, 0)), state, data)
     typical = lattice.site_means(old, occupancy, data) / single(gain)
-    new = lattice.fitted(sums, old, occupancy, log_sd, data)._replace(typical=typical, site_sd=whole[0, 0])
+    levels = data.occupancy.factors
+    groups = {name: single(summed(sum_by(by_unit**2, levels[name], data.sizes[name]))) for name in old.groups}
+    new = lattice.fitted(sums, old, occupancy, log_sd, data)._replace(
+        typical=typical, site_sd=whole[0, 0], groups=groups
+    )
     return Curvature(whole[1:, 1:], own, None, None, None, whole[0, 1:], new)
 
 

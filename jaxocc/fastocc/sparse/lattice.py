@@ -92,7 +92,7 @@ def summed_out(nodes: Nodes, lattice: Lattice, occupancy: Array, missed: Array, 
     either = jnp.where(marked < 0, 0, 1) + present
     ratios = product_by(either / (1 + odds) * _wide(stored(1 / usual)), data.unit_site, data.shape[1])
     priors = jnp.exp(jnp.minimum(nodes.log_stretch - steps * (effects - steps / 2) * single(prior), _MOST_LOG_RATIO))
-    weights = stored(jnp.clip(ratios, math.exp(-_MOST_LOG_RATIO), math.exp(_MOST_LOG_RATIO)) * priors)
+    weights = stored(jnp.minimum(ratios, math.exp(_MOST_LOG_RATIO)) * priors)
     mass = jnp.maximum(over_nodes(weights), 1 / _MOST_ODDS)
     weights = stored(weights * _wide(stored(1 / mass)))
 
@@ -128,8 +128,8 @@ def log_likelihood(sums: Sums, detection: Float[Array, " visit"], data: Data) ->
 def chosen(sums: Sums, uniform: Float[Array, " site"]) -> Float[Array, " site"]:
     """A node's effect for each site, with the chance of its weight."""
     ones = jnp.ones((NODES, NODES), jnp.float32)
-    passed = stored(single(sums.weights @ jnp.triu(ones) < _wide(uniform)))
-    node = jnp.minimum(over_nodes(passed), NODES - 1).astype(jnp.int32)
+    running = sums.weights @ jnp.triu(ones)
+    node = over_nodes(single(running < _wide(uniform * running[:, -1]))).astype(jnp.int32)
     return take(sums.effects.ravel(), NODES * jnp.arange(len(node), dtype=jnp.int32) + node)
 
 

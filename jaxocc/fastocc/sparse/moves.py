@@ -33,7 +33,8 @@ def _move_effects(key: Array, nodes: Nodes, state: State, data: Data) -> State:
     """A Hamiltonian step of a `relative` state that has no site effects."""
     tuning, places = state.tuning, spans(data)
     assert tuning is not None
-    curvature, placed, spread = tuning.curvature, lattice_of(state), spreads(state, data)
+    curvature, placed = tuning.curvature, lattice_of(state)
+    spread = spreads(curvature.own | placed.groups, state, data)
     border, corner = curvature.site_sd[:, None], (placed.site_sd + _SD_PRIOR_INFORMATION)[None, None]
     precision = jnp.block([[curvature.dense + prior_precision(state, data), border], [border.T, corner]])
     root = lax.linalg.cholesky(precision, symmetrize_input=False)
@@ -162,7 +163,14 @@ def move_other_scales(key: Array, state: State, data: Data) -> State:
     # What the warm-up learnt is `relative`
     typical = scaled(state._replace(effects=tuning.typical), log_gain(state)).effects
     levels = tuning.levels | {"occupancy": tuning.levels["occupancy"] * jnp.exp(log_gain(state))}
-    moved = state._replace(tuning=tuning._replace(typical=typical, levels=levels))
+    proposals = {
+        name: each._replace(center=each.center.at[0].add(log_gain(state)))
+        for name, each in state.proposals.items()
+        if name in data.occupancy.factors
+    }
+    moved = state._replace(
+        tuning=tuning._replace(typical=typical, levels=levels), proposals=state.proposals | proposals
+    )
     for number, name in enumerate(sorted(state.scales.keys() - {SITE, SPATIAL})):
         each = jr.fold_in(key, number)
         if name == SEASON:

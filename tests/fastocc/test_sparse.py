@@ -1,0 +1,138 @@
+"""The lattice over which site effects are summed, against dense integrals; and which data get it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+from scipy.special import expit, logsumexp
+
+import jaxocc
+from jaxocc.fastocc.arrays import Lattice
+from jaxocc.fastocc.sparse import lattice, sampler
+from jaxocc.inference.runtime import precision
+from jaxocc.sampling.indexing import sum_by
+from tests.fastocc import scheme
+
+pytestmark = [pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning"), pytest.mark.usefixtures("quick_compiles")]
+SITES = 30
+
+
+@pytest.fixture(autouse=True)
+def _precise():
+    with precision():
+        yield
+
+
+@pytest.fixture(scope="module")
+def data():
+    return scheme.build(scheme.visits(SITES, 90), "none")._data
+
+
+def given(data, level=0.0):
+    rng, units = np.random.default_rng(0), len(data.unit_site)
+    missed = rng.uniform(0, 0.9, units) * (rng.random(units) < 0.8)  # 0 is what very many visits leave
+    return rng.normal(level, 1.5, units).astype("f"), missed.astype("f")
+
+
+@jax.jit
+def sums_at(fraction, placed, occupancy, missed, log_sd, data):
+    return lattice.summed_out(lattice.nodes_at(fraction), placed, occupancy, missed, log_sd, data)
+
+
+@jax.jit
+def learnt(occupancy, missed, log_sd, data):
+    def renew(_, old):
+        sums = sums_at(jnp.full(SITES, 0.5, "f"), old, occupancy, missed, log_sd, data)
+        return lattice.fitted(sums, old, occupancy, log_sd, data)
+
+    zero = jnp.zeros(SITES, "f")
+    return jax.lax.fori_loop(0, 30, renew, Lattice(zero, zero, zero, lattice.shares(data), jnp.zeros(()), {}))
+
+
+def integral(occupancy, missed, sd, data):
+    """The log likelihood with the site effects integrated out, and their posterior means."""
+    grid = np.linspace(-25 * sd, 25 * sd, 10001)
+    logit = occupancy[:, None].astype(float) + grid
+    by_unit = np.where(data.occupancy.found[:, None], expit(logit), expit(-logit) + missed[:, None] * expit(logit))
+    logs = np.tile(stats.norm(0, sd).logpdf(grid) + np.log(grid[1] - grid[0]), (SITES, 1))
+    np.add.at(logs, data.unit_site, np.log(by_unit))
+    each = logsumexp(logs, axis=1)
+    return each.sum(), np.exp(logs - each[:, None]) @ grid
+
+
+def stronghold(seasons):
+    """A site where a scarce species is found every year, so that its effect lies many sds out."""
+    table = scheme.visits(SITES, 90)
+    yearly = table.iloc[[0] * seasons].assign(year=range(2001, 2001 + seasons), moth=1)
+    return scheme.build(pd.concat([table, yearly], ignore_index=True), "none")._data
+
+
+@pytest.mark.parametrize(
+    ("sd", "level", "seasons"), [(0.2, 0, 0), (1, -6, 0), (4, 2, 0), (10, -40, 0), (0.3, -4, 100), (0.5, -9, 100)]
+)
+def test_the_sum_averages_to_the_integral_and_is_always_near_it(data, sd, level, seasons):
+    data = stronghold(seasons) if seasons else data
+    (occupancy, missed), log_sd = given(data, level), np.log(sd)
+    placed = learnt(occupancy, missed, log_sd, data)
+    sums = [sums_at(np.full(SITES, u, "f"), placed, occupancy, missed, log_sd, data) for u in np.arange(0.5, 64) / 64]
+    masses = np.array([each.log_mass for each in sums], float)
+    average = logsumexp(masses, axis=0) - np.log(64)
+    constant = np.log(2.5 * lattice.NODES**2 / 4 / np.sqrt(2 * np.pi))  # of the stretch and of the prior
+    found = sums[0].log_density + (average - masses[0]).sum() + SITES * constant
+    expected, means = integral(occupancy, missed, sd, data)
+    assert found == pytest.approx(expected, abs=2e-3)
+    by_fraction = np.array([(each.weights * each.effects).sum(axis=1) for each in sums])
+    np.testing.assert_allclose((np.exp(masses - average) * by_fraction).mean(axis=0), means, atol=1e-3 * sd)
+    assert masses.std(axis=0).mean() < 0.05
+
+
+def test_the_slopes_are_the_sums_derivatives_even_where_it_is_far_from_the_integral(data, monkeypatch):
+    monkeypatch.setattr(lattice, "product_by", lambda values, *by: jnp.exp(sum_by(jnp.log(values), *by)))  # for `grad`
+    (occupancy, missed), fraction = given(data), np.linspace(0.1, 0.9, SITES, dtype="f")
+    placed = learnt(occupancy + 3, missed, np.log(0.7), data)
+
+    @jax.jit
+    def both(occupancy, log_sd):
+        def sums(occupancy, log_sd):
+            return sums_at.__wrapped__(fraction, placed, occupancy, missed, log_sd, data)
+
+        by_unit, by_sd = lattice.slopes(sums(occupancy, log_sd), placed, occupancy, log_sd, data)
+        return (by_unit, by_sd.sum()), jax.grad(lambda *at: sums(*at).log_density, (0, 1))(occupancy, log_sd)
+
+    for found, expected in zip(*both(occupancy, np.log(5.0)), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_an_effect_is_one_of_its_own_lattices_nodes(data):
+    (occupancy, missed), effect = given(data), np.linspace(-12, 12, SITES, dtype="f")
+    placed = learnt(occupancy, missed, np.log(3.0), data)
+    fraction = jax.jit(lattice.fractions)(effect, placed, occupancy, np.log(3.0), data)
+    nodes = sums_at(fraction, placed, occupancy, missed, np.log(3.0), data).effects
+    assert np.abs(nodes - effect[:, None]).min(axis=1).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("sites", "visits", "options", "summed"),
+    [
+        (1000, 2000, {}, True),
+        (999, 2000, {}, False),
+        (1000, 9000, {}, False),
+        (1000, 2000, {"site_effect": False}, False),
+    ],
+)
+def test_only_many_sites_with_few_seasons_each_are_summed_out(sites, visits, options, summed):
+    model = jaxocc.FastOcc(jaxocc.Surveys(scheme.visits(sites, visits)), "moth", spatial="none", **options)
+    assert (model._sampler(True) is sampler.SPARSE) == summed and model._sampler(False) is not sampler.SPARSE
+
+
+@pytest.mark.slow
+def test_a_fit_that_kept_its_site_effects_opens_and_carries_on(tmp_path):
+    old = scheme.build(scheme.visits(1000, 2000), "none", **scheme.BARE).fit(seed=1, chains=1, warmup=30, draws=20)
+    old.save(tmp_path / "fit.nc")
+    with pytest.warns(jaxocc.JaxoccWarning, match="different sampler"):
+        longer = jaxocc.load(tmp_path / "fit.nc").extend(draws=10)
+    assert longer.model._sums_out_sites and longer.posterior.sizes["draw"] == 30
+    xr.testing.assert_equal(longer.posterior.isel(draw=slice(20)), old.posterior)
