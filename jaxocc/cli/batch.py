@@ -66,9 +66,8 @@ def run_batch(path: Path, out: Path, scheduler: str | None, workers: int | None,
 def _announce(batch: Batch, jobs: list[Job]) -> None:
     scheme = batch.scheme
     _say(scheme.surveys)
-    for text in scheme.warnings:
-        if not text.startswith("Left out") and text not in scheme.surveys._notes:
-            _say(f"Note: {text}")
+    for text in scheme.news:
+        _say(f"Note: {text}")
     _say(
         f"Of {counted(len(scheme.species), 'species')}, {len(batch.wanted):,} have enough records "
         f"(min_records is {scheme.config.min_records}): {len(batch.outcomes):,} done before, {len(jobs):,} to fit."

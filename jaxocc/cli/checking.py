@@ -36,6 +36,11 @@ class _Check:
             self.problems += [self.last] * (self.last not in self.problems)
             return _FAULT
 
+    def report(self) -> None:
+        print(f"{counted(len(self.problems), 'problem')}:" if self.problems else "No problems found.")
+        for number, problem in enumerate(self.problems, 1):
+            print(f"{number}. {problem}")
+
     def sound(self, name: str, section: Mapping[str, Any], functions: list[Any]) -> dict[str, Any]:
         """A section without its unknown keys and its values of the wrong kind."""
         known = {key: each for one in functions for key, each in inspect.signature(one).parameters.items()}
@@ -117,14 +122,29 @@ def _memory(model: Model, options: dict[str, Any]) -> int:
     return model._require_room(model._sampler_for(settings), len(starts), draws, shards)
 
 
+def _check_batch(path: Path) -> bool:
+    from jaxocc.schemes.config import read_config
+    from jaxocc.schemes.scheme import Scheme
+
+    check = _Check(path)
+    if (scheme := check.attempt(lambda: Scheme.read(read_config(path)))) is not _FAULT:
+        print(scheme.surveys, *(f"Note: {text}" for text in scheme.news), sep="\n")
+        print(f"To fit: {sum(each.status is None for each in scheme.species):,} species, each like this one.")
+        print(scheme.example)
+        for each in scheme.species:
+            if each.status == "skipped":
+                print(f"Skipped: {each.name}. {each.reason}")
+        check.problems += [f"{each.name}: {each.reason}" for each in scheme.species if each.status == "failed"]
+        print(f"Memory: about {scheme.footprint() / 1e9:,.1f} GB a worker, of {memory_limit() / 1e9:,.1f} GB.")
+    check.report()
+    return not check.problems
+
+
 def check_config(path: Path) -> bool:
     """Print what would be fitted, and every problem found. Returns whether there is none."""
     config, check, model = configs.parse(path, (*configs.SECTIONS, "batch")), _Check(path), _FAULT
     if config["batch"]:
-        raise InputError(
-            f"{path.name} is for `jaxocc batch`, which checks it before it starts. To check one species here, name it "
-            "in `species` and remove [batch]."
-        )
+        return _check_batch(path)
     fit_options = check.sound("fit", config["fit"], [Model.fit])
     check.attempt(choose_device, fit_options.get("device", "auto"))
     kind = {key: value for key, value in config["model"].items() if key == "kind"}
@@ -148,9 +168,7 @@ def check_config(path: Path) -> bool:
         needed = check.attempt(_memory, model, fit_options)
         if not check.problems:
             print(f"{model}\nMemory: about {needed / 1e9:,.1f} GB, of {memory_limit() / 1e9:,.1f} GB.")
-    print(f"{counted(len(check.problems), 'problem')}:" if check.problems else "No problems found.")
-    for number, problem in enumerate(check.problems, 1):
-        print(f"{number}. {problem}")
+    check.report()
     if check.problems and model is _FAULT:
         print("The model could not be built, so check again when these are mended.")
     return not check.problems

@@ -48,6 +48,11 @@ class Scheme:
         fit = self.config.fit
         return len(self.example._starts(fit["init"], fit["chains"], fit["method"]))
 
+    @property
+    def news(self) -> list[str]:
+        """The warnings that printing the surveys does not show."""
+        return [text for text in self.warnings if not text.startswith("Left out") and text not in self.surveys._notes]
+
     def notes(self, name: str) -> list[str]:
         """The warnings that `jaxocc fit` would keep with this species' fit."""
         return [*self.warnings, *_own_notes(self.surveys, name)]

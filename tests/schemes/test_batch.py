@@ -11,8 +11,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import jaxocc
+from jaxocc.cli.main import app
 from jaxocc.errors import SamplingError
 from jaxocc.inference import sampler
 from jaxocc.inference.guard import holding
@@ -199,6 +201,15 @@ def test_a_fault_in_the_config_is_one_error_and_writes_nothing(project, changes,
     project.write(**changes)
     result = project.run()
     assert result.exit_code == 2 and message in result.stderr and not (project.folder / "out").exists()
+
+
+def test_check_says_what_a_batch_would_fit_and_skip(project):
+    result = CliRunner().invoke(app, ["check", str(project.config)], catch_exceptions=False)
+    assert result.exit_code == 0 and "To fit: 3 species" in result.stdout and "GB a worker" in result.stdout
+    assert "Skipped: Rare emerald. It has 3 records" in result.stdout
+    project.write(batch={"min_recs": 3})
+    result = CliRunner().invoke(app, ["check", str(project.config)], catch_exceptions=False)
+    assert result.exit_code == 2 and "Did you mean 'min_records'" in result.stdout
 
 
 def test_a_folder_in_other_use_is_refused(project):
