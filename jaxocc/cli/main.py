@@ -67,7 +67,9 @@ def fit(
 
 
 @app.command()
-def check(config: Annotated[Path, typer.Argument(help="A config for `jaxocc fit`, or one with a section named batch.")]) -> None:
+def check(
+    config: Annotated[Path, typer.Argument(help="A config for `jaxocc fit`, or one with a section named batch.")],
+) -> None:
     """Read a config and its data without fitting: say what would be fitted, and list the problems.
 
     Exits 0 if there are none, and 2 otherwise.

@@ -106,6 +106,16 @@ def test_the_slopes_are_the_sums_derivatives_even_where_it_is_far_from_the_integ
         np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+def test_a_narrow_lattice_far_from_its_sites_posterior_soon_finds_it(data):
+    (occupancy, missed), log_sd = given(data), np.log(10.0)
+    placed = learnt(occupancy, missed, log_sd, data)
+    placed = placed._replace(information=np.ones(SITES, "f"), shift=np.full(SITES, -60, "f"))
+    for _ in range(6):
+        sums = sums_at(np.full(SITES, 0.5, "f"), placed, occupancy, missed, log_sd, data)
+        placed = jax.jit(lattice.fitted)(sums, placed, occupancy, log_sd, data)
+    assert np.abs((sums.weights * sums.effects).sum(axis=1) - integral(occupancy, missed, 10, data)[1]).max() < 2
+
+
 def test_an_effect_is_one_of_its_own_lattices_nodes(data):
     (occupancy, missed), effect = given(data), np.linspace(-12, 12, SITES, dtype="f")
     placed = learnt(occupancy, missed, np.log(3.0), data)

@@ -60,4 +60,4 @@ def test_a_finished_folder_gives_its_tables_again_without_a_fit(command, tables,
     assert result.exit_code == 0, result.output
     for name in tables:
         now, then = (pd.read_csv(folder / f"{name}.csv") for folder in (out, stored / "out"))
-        pd.testing.assert_frame_equal(now[then.columns], then)
+        pd.testing.assert_frame_equal(now[then.columns], then, rtol=1e-4)

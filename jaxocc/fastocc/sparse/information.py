@@ -16,6 +16,8 @@ from jaxocc.fastocc.sparse.relative import lattice_of, log_gain, power, predicto
 from jaxocc.sampling.across import summed
 from jaxocc.sampling.indexing import sum_by, take
 
+_MOST_SCORE = 5  # of one site, for the sd. A lattice that is still out of place gives hundreds, which would freeze it
+
 
 def blank_curvature(usual: Curvature, data: Data) -> Curvature:
     by_site = jnp.zeros(data.shape[1], jnp.float32)
@@ -39,6 +41,7 @@ def score_information(key: Array, state: State, data: Data) -> Curvature:
 
     by_unit, by_sd = lattice.slopes(sums, old, occupancy, log_sd, data)
     by_sd += power(state) * sum_by(by_unit * occupancy, data.unit_site, sites)
+    by_sd = jnp.clip(by_sd, -_MOST_SCORE, _MOST_SCORE)
     by_unit, by_visit = gain * by_unit, lattice.visit_slopes(sums, detection, data)
     unit_rows, by_site = Rows.of(data.occupancy, data), sum_by(by_unit, data.unit_site, sites)
     seen = Rows.of(data.detection, data).totals(by_visit, take(data.unit_site, data.visit_unit), sites)

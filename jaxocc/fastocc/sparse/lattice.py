@@ -163,6 +163,8 @@ def site_means(lattice: Lattice, occupancy: Float[Array, " unit"], data: Data) -
 def fitted(sums: Sums, old: Lattice, occupancy: Array, log_sd: Array, data: Data) -> Lattice:
     """The normal likelihoods that would give each site's effect the mean and variance that it has in `sums`."""
     (mean, variance), prior = _moments(sums), single(jnp.exp(-2 * log_sd))
+    # A lattice that is far off puts all its weight on one end. It must then widen, or it would never get there
+    variance += jnp.maximum((mean - (was := _normal(old, occupancy, log_sd, data))[0]) ** 2 - was[1] ** 2, 0)
     information = jnp.clip(1 / (variance + 1e-9) - prior, 0, _visited(data)[1] / 4)  # known states would give no more
     shift = mean * (information + prior) + information * site_means(old, occupancy, data)
     return old._replace(information=information, shift=shift)
