@@ -75,6 +75,9 @@ def workers(folder: Path, options: argparse.Namespace) -> None:
     print(f"{len(species)} species, with {'the same' if same else 'DIFFERENT'} indices from one worker and from two")
     for label, slow, fast in zip(("The whole command", "Once the records are read"), one, two, strict=True):
         print(f"{label}: {slow:.0f} s against {fast:.0f} s, or {slow / fast:.2f} times as fast")
+    for count in (1, 2):
+        seconds = pd.read_csv(folder / f"workers-{count}" / "species.csv")["seconds"]
+        print(f"Seconds a species with {count}: {seconds.sort_values().round().astype(int).to_list()}")
 
 
 def dragonflies(folder: Path, options: argparse.Namespace) -> None:
