@@ -8,6 +8,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxocc.inference.runtime import precision
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
@@ -51,6 +53,12 @@ def room_for_programs():
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
+
+
+@pytest.fixture
+def x64():
+    with precision():
+        yield
 
 
 @pytest.fixture

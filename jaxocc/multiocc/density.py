@@ -10,13 +10,16 @@ from jaxtyping import Bool, Float
 
 from jaxocc.inference.priors import Prior
 from jaxocc.multiocc.arrays import Data, Terms, Units, Visits, convert
-from jaxocc.sampling.fusion import stored
 from jaxocc.sampling.probit import PEAK, log_cdf, scaled_tail
 
 
-def occupancy_probit(occupancy: Array, basis: Array, data: Data) -> Units:
+def occupancy_coefficients(occupancy: Array, basis: Array, data: Data) -> Float[Array, "season species column"]:
     fixed = jnp.broadcast_to(convert(data.occupancy.to_columns, occupancy), (len(basis), *occupancy.shape))
-    return jnp.concatenate([fixed, basis], axis=-1).astype(data.columns.dtype) @ data.columns
+    return jnp.concatenate([fixed, basis], axis=-1).astype(data.columns.dtype)
+
+
+def occupancy_probit(occupancy: Array, basis: Array, data: Data) -> Units:
+    return occupancy_coefficients(occupancy, basis, data) @ data.columns
 
 
 def detection_probit(detection: Array, visits: Visits, data: Data) -> Float[Array, "species layer season site"]:
@@ -79,36 +82,6 @@ def _log_unit_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
 def log_likelihood(occupancy: Array, detection: Array, basis: Array, data: Data) -> Array:
     each = log_unit(occupancy_probit(occupancy, basis, data), log_if_present(detection, data), data.detected)
     return each.sum(dtype=float)
-
-
-def _bell_and_minor(x: Array) -> tuple[Array, Array]:
-    """exp(-x^2 / 2) and Phi(-|x|). Beyond nine sds both stop falling, and only their ratio is right."""
-    bell = jnp.exp(-jnp.minimum(x * x / 2, 40))
-    return bell, stored(bell * scaled_tail(x))
-
-
-def slopes(occupancy: Array, detection: Array, basis: Array, data: Data) -> tuple[Array, Array, Array]:
-    """The gradient of `log_likelihood` in half its time, with no logarithm. It is rough beyond nine sds."""
-    probit, back = jax.vjp(lambda fixed, field: occupancy_probit(fixed, field, data), occupancy, basis)
-    weights = convert(data.detection.to_columns, detection).astype(probit.dtype)
-    missed, ratios = jnp.ones_like(probit), []
-    for visits in data.visits:
-        signed = visits.sign * sum(weights[:, term, None, None, None] * each for term, each in enumerate(visits.design))
-        bell, minor = _bell_and_minor(signed)
-        chance = jnp.where(signed < 0, minor, 1 - minor)
-        ratios.append(PEAK * visits.sign * bell / chance)
-        missed *= to_units(jnp.where(visits.sign != 0, chance, 1), visits, data, product=True)
-    bell, minor = _bell_and_minor(probit)
-    psi, absent = jnp.where(probit < 0, minor, 1 - minor), jnp.where(probit < 0, 1 - minor, minor)
-    missed = stored(jnp.where(data.detected, 1, missed))
-    chance = psi * missed + jnp.where(data.detected, 0, absent)
-    present = stored(psi * missed / chance)
-    by_column = sum(
-        jnp.tensordot(to_visits(present, visits) * ratio, visits.design, ((1, 2, 3), (1, 2, 3)))
-        for visits, ratio in zip(data.visits, ratios, strict=True)
-    )
-    fixed, field = back(PEAK * bell * jnp.where(data.detected, 1, missed - 1) / chance)
-    return fixed, convert(data.detection.to_columns.mT, jnp.asarray(by_column, float)), field
 
 
 def log_coefficient_prior(coefficients: Array, terms: Terms) -> Float[Array, " species"]:

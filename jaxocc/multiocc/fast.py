@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jaxocc.inference.sampler import Sampler, Values, Warmup
 from jaxocc.multiocc import density
 from jaxocc.multiocc.arrays import Data, Params
+from jaxocc.multiocc.gradient import slopes
 from jaxocc.multiocc.sweep import State, draw_season_corr, draw_species_cov, record, start_params
 from jaxocc.multiocc.transport import Evidence, Field, Surrogate, Transport, measure_evidence
 from jaxocc.sampling.adaptation import Spread, StepSize, fisher_scale, window_closes
@@ -99,7 +100,7 @@ def slope(point: Point, surrogate: Surrogate, data: Data) -> tuple[Point, Callab
         )
 
     ((occupancy, detection, basis), log_prior), back = jax.vjp(prior, point)
-    gradient = back((density.slopes(occupancy, detection, basis, data), jnp.ones(())))[0]
+    gradient = back((slopes(occupancy, detection, basis, data), jnp.ones(())))[0]
     return gradient, lambda: density.log_likelihood(occupancy, detection, basis, data) + log_prior
 
 

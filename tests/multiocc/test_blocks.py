@@ -8,8 +8,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 from scipy import linalg, stats
 
-from jaxocc.inference.runtime import precision
-from jaxocc.multiocc import density, fast, sweep
+from jaxocc.multiocc import density, fast, gradient, sweep
 from jaxocc.multiocc.arrays import Params
 from jaxocc.multiocc.simulate import draw_basis
 from jaxocc.multiocc.transport import Surrogate, measure_evidence
@@ -17,13 +16,8 @@ from models.multiocc import reference, tables
 from tests.monte_carlo import z_limit
 from tests.multiocc.community import SPECIES, community, model
 
+pytestmark = pytest.mark.usefixtures("x64")
 DRAWS = 4000
-
-
-@pytest.fixture(autouse=True)
-def float64():
-    with precision():
-        yield
 
 
 @pytest.fixture(scope="module")
@@ -97,11 +91,18 @@ def test_the_likelihood_and_its_gradient_match_the_reference_far_into_the_tails(
     np.testing.assert_allclose(*(ravel_pytree(each[1])[0] for each in (ours, theirs)), rtol=1e-3, atol=1e-3)
 
 
-def test_the_quick_gradient_is_the_likelihoods_and_stays_finite(small):
-    quick, exact = jax.jit(density.slopes), jax.jit(jax.grad(density.log_likelihood, (0, 1, 2)))
-    found = (ravel_pytree(each(*some_params(1, 0.5)[:3], small._data))[0] for each in (quick, exact))
+@pytest.mark.parametrize("way", ["at once", "piecemeal", "piecemeal, with every visit in a layer"])
+def test_the_quick_gradient_is_the_likelihoods_and_stays_finite(small, way, monkeypatch):
+    data = small._data
+    assert [visits.unit is None for visits in data.visits] == [True, False]
+    if way != "at once":
+        monkeypatch.setattr(gradient, "PIECEMEAL_UNITS", 0)
+        monkeypatch.setattr(gradient, "PIECEMEAL_SITES", 0)
+        data = data if way == "piecemeal" else data._replace(visits=data.visits[:1])
+    quick, exact = jax.jit(lambda *args: gradient.slopes(*args)), jax.jit(jax.grad(density.log_likelihood, (0, 1, 2)))
+    found = (ravel_pytree(each(*some_params(1, 0.5)[:3], data))[0] for each in (quick, exact))
     np.testing.assert_allclose(*found, rtol=1e-3, atol=1e-3)
-    assert np.isfinite(ravel_pytree(quick(*some_params(1, 100)[:3], small._data))[0]).all()
+    assert np.isfinite(ravel_pytree(quick(*some_params(1, 100)[:3], data))[0]).all()
 
 
 def test_occupancy_follows_bayes_rule(small, state):
