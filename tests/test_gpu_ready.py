@@ -14,6 +14,7 @@ from jaxocc import Census, Multistate
 from jaxocc.inference import devices
 from jaxocc.inference.runtime import precision
 from jaxocc.inference.sampler import SLOTS, run_chunk, start_chain
+from jaxocc.multiocc import gradient
 from tests.fastocc import scheme
 from tests.inference.toy import Toy
 from tests.multiocc import community
@@ -28,6 +29,7 @@ MODELS = {
     "nngp": lambda: scheme.build(scheme.visits(60, 8000), "nngp", **scheme.BARE),
     "truncated": lambda: scheme.build(scheme.visits(), "truncated", **scheme.BARE),
     "grid": lambda: Multistate(Census(cases.design(cases.grid(12, 12), [0, 1, 3, 4], replicates=2))),
+    "large grid": lambda: Multistate(Census(cases.design(cases.grid(20, 20), [0, 1, 3]))),
     "tiles": lambda: Multistate(Census(cases.design(cases.grid(20, 20), [0, 1, 3])), "full"),
 }
 built = cache(lambda name: MODELS[name]())
@@ -55,6 +57,14 @@ def assert_runs_on_a_gpu_alone(sampler, data):
 )
 def test_a_chunk_lowers_for_cuda(name, accelerate):
     assert_runs_on_a_gpu_alone(built(name)._sampler(accelerate), built(name)._data)
+
+
+def test_a_large_community_lowers_for_cuda(monkeypatch):
+    monkeypatch.setattr(gradient, "PIECEMEAL_UNITS", 0)
+    monkeypatch.setattr(gradient, "PIECEMEAL_SITES", 0)
+    model = community.model(community.community(sites=50))
+    assert model._data.visits[0].unit is None
+    assert_runs_on_a_gpu_alone(model._sampler(True), model._data)
 
 
 def calls_the_host(key, state, data):
@@ -90,7 +100,8 @@ def long_doubles(jaxpr, least):
 
 
 @pytest.mark.parametrize(
-    ("name", "least"), [("multiocc", 1000), ("asor", 5000), ("summed", 1000), ("nngp", 8000), ("grid", 500)]
+    ("name", "least"),
+    [("multiocc", 1000), ("asor", 5000), ("summed", 1000), ("nngp", 8000), ("grid", 500), ("large grid", 400)],
 )
 def test_float64_stays_off_the_long_arrays(name, least):
     sampler, data = built(name)._sampler(True), built(name)._data
@@ -106,7 +117,7 @@ def test_float64_stays_off_the_long_arrays(name, least):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["multiocc", "asor", "summed", "nngp", "grid", "tiles"])
+@pytest.mark.parametrize("name", ["multiocc", "asor", "summed", "nngp", "grid", "large grid", "tiles"])
 def test_a_batch_of_chains_starts_as_they_would_alone(name, monkeypatch):
     """Rounding differs, and chains amplify that, so only the first few sweeps can agree."""
     options = {"seed": 1, "chains": 2, "warmup": 2, "draws": 1, "device": "cpu"}

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from jaxocc.multistate.arrays import Data, Parameters, Quadrat
 from jaxocc.sampling.fusion import one_kernel, row_major
 from jaxocc.sampling.markov import from_start, powers
+from jaxocc.spatial.grid import on_cells, smooth_cells
 from jaxocc.spatial.smoother import Kernel, at_states, composition, grid_composition
 
 TINY = 1e-30  # stands for an impossible reading, which only a chain's starting state can have
@@ -47,13 +48,33 @@ def support(occupants: Int[Array, "tile time slot"], kernel: Kernel, quadrat: Qu
     )
 
 
+def _support_on_cells(occupants: Array, quadrat: Quadrat, data: Data) -> Callable[[Kernel], Support]:
+    """For a quadrat of several tiles on a grid."""
+    grid, (number, times, replicates, size) = quadrat.tiles.grid, quadrat.readings.shape
+    assert grid is not None
+    states = on_cells(grid, occupants, -1)
+    held = one_hot(states, data.states, dtype="f", axis=1).reshape(-1, *grid.slot.shape)
+    readings = on_cells(grid, quadrat.readings.reshape(number, -1, size), -1).reshape(1, times, replicates, -1)
+    correct = (readings < 0) | (readings == states.reshape(times, 1, -1))
+
+    def at(kernel: Kernel) -> Support:
+        assert kernel is not None
+        sums = smooth_cells(grid, kernel, held).reshape(1, times, data.states, -1)
+        shares = at_states(sums, readings) / jnp.maximum(sums[0, 0].sum(axis=0), 1)
+        return Support(*(each.reshape(-1, len(grid.x)) for each in (correct, jnp.where(readings < 0, 1, shares))))
+
+    return at
+
+
 def support_by_kernel(
     occupants: Int[Array, "tile time slot"], quadrat: Quadrat, data: Data
 ) -> Callable[[Kernel], Support]:
     """`support` for many kernels in turn, with the readings in whatever order is quickest."""
     tiles, (_, times, replicates, _) = quadrat.tiles, quadrat.readings.shape
-    if tiles.columns is None or data.kernel in ("none", "full"):
+    if data.kernel in ("none", "full") or (tiles.columns is None and tiles.grid is None):
         return partial(support, occupants, quadrat=quadrat, data=data)
+    if tiles.columns is None:
+        return _support_on_cells(occupants, quadrat, data)
     columns = len(tiles.columns)
 
     def turned(values: Array) -> Array:

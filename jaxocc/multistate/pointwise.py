@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxocc.spatial.smoother import LARGEST_SINGLE_TILE, REACH, TILE
+from jaxocc.spatial.grid import REACH
+from jaxocc.spatial.smoother import LARGEST_SINGLE_TILE, TILE
 
 _LEAST = 1e-12  # above what rounding leaves when a point's own weight is taken out of a sum
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +17,20 @@ from jaxocc.multistate.occupants import draw_occupants, draw_occupants_given_sou
 from jaxocc.multistate.reading_error import update_error
 from jaxocc.spatial.smoother import composition
 
-Move = Callable[[Array, Community, Quadrat, Data], Community]
+Move = Callable[..., Community]  # of (key, community, quadrat, data)
+
+
+def _over(quadrats: Quadrat, function: Callable[..., Any], *stacks: Any) -> Any:
+    """Large grids go in turn: under `vmap`, each slice in a loop whose length follows the kernel is a gather."""
+    if quadrats.tiles.grid is None:
+        return jax.vmap(function)(*stacks)
+    return lax.map(lambda each: function(*each), stacks)
 
 
 def _in_each(move: Move) -> Move:
     def moved(key: Array, communities: Community, quadrats: Quadrat, data: Data) -> Community:
-        return jax.vmap(move, (0, 0, 0, None))(jr.split(key, len(quadrats.gaps)), communities, quadrats, data)
+        keys = jr.split(key, len(quadrats.gaps))
+        return _over(quadrats, partial(move, data=data), keys, communities, quadrats)
 
     return moved
 
@@ -117,8 +126,9 @@ def record(state: State, data: Data) -> Values:
 
 def track(state: State, data: Data) -> Values:
     parameters, occupants = state.communities
-    local = jax.vmap(partial(composition, count=data.states))(
-        data.quadrats.tiles, data.kernel_of(parameters), occupants
+    quadrats = data.quadrats
+    local = _over(
+        quadrats, partial(composition, count=data.states), quadrats.tiles, data.kernel_of(parameters), occupants
     )
     return {"state_probability": jax.nn.one_hot(occupants, data.states, dtype=jnp.float32, axis=3), "local": local[0]}
 

@@ -1,7 +1,7 @@
 """A Gaussian kernel smoother over points anywhere, which never holds more than a tile's width of the kernel.
 
 Points are cut into compact tiles. A sum visits each tile's neighbours from the nearest outward, and stops where the
-kernel has died away, so at a given bandwidth its cost follows the number of points.
+kernel has died away, so at a given bandwidth its cost follows the number of points. On a grid there are quicker ways.
 
 A kernel is (sd along x, sd along y), with a correlation as a third entry if it has one; or None for a flat one.
 """
@@ -17,7 +17,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-REACH = 7.0  # in sds; beyond it the kernel is below 3e-11
+from jaxocc.sampling.fusion import uniforms
+from jaxocc.spatial.grid import REACH, Grid, choose, draw_on_grid, find_grid, smooth_grid
+
 LARGEST_SINGLE_TILE, TILE = 256, 64
 Kernel = Float[Array, " entry"] | None
 
@@ -28,6 +30,7 @@ class Tiles(NamedTuple):
     neighbours: Int[Array, "rank tile"]  # each tile's neighbours, nearest first, from itself
     distance: Float[Array, " rank"]  # the least distance from any tile to its neighbour of that rank
     columns: Float[Array, " column"] | None  # their x, if there is one tile and it is a whole grid
+    grid: Grid | None  # if there are several tiles, and they lie on one
 
 
 def _cut(xy: np.ndarray, members: np.ndarray, size: int) -> list[np.ndarray]:
@@ -60,7 +63,8 @@ def lay_tiles(groups: Sequence[np.ndarray], size: int | None = None) -> tuple[Ti
         laid.append((np.nan_to_num(placed).swapaxes(1, 2), present, order, distance))
     types = (np.float32, bool, np.int32, np.float32)
     arrays: list[Any] = [np.stack(each).astype(kind) for each, kind in zip(zip(*laid, strict=True), types, strict=True)]
-    return Tiles(*arrays, _columns(*arrays[:2])), slots  # type: ignore[call-arg]
+    grid = find_grid(*arrays[:2]) if count > 1 else None
+    return Tiles(*arrays, _columns(*arrays[:2]), grid), slots  # type: ignore[call-arg]
 
 
 def _columns(xy: np.ndarray, present: np.ndarray) -> Any:
@@ -115,6 +119,8 @@ def smooth(tiles: Tiles, kernel: Kernel, values: Float[Array, "tile layer slot"]
     """At each point, the kernel-weighted sum of each layer's values over all points, itself included."""
     if kernel is None:
         return jnp.broadcast_to((values * tiles.present[:, None]).sum(axis=(0, 2), keepdims=True), values.shape)
+    if tiles.grid is not None and len(kernel) == 2:
+        return smooth_grid(tiles.grid, kernel, values)
 
     def visit(rank: Array, total: Array) -> Array:
         other = tiles.neighbours[rank]
@@ -178,7 +184,11 @@ def draw_nearby(
     dtype, (number, times, size) = tiles.xy.dtype, states.shape
     indicators = _indicators(states, count, dtype)
     own = jnp.broadcast_to(jnp.arange(number, dtype=jnp.int32)[:, None, None, None], wanted.shape)
-    time = jnp.arange(times)[:, None, None]
+    time = jnp.arange(times, dtype=jnp.int32)[:, None, None]
+    if tiles.grid is not None and kernel is not None and len(kernel) == 2:
+        levels = uniforms(key, (2, *wanted.shape))
+        found = draw_on_grid(levels, tiles.grid, kernel, indicators, time * count + jnp.maximum(wanted, 0))
+        return jnp.where(found < 0, own * size + (levels[0] * size).astype(jnp.int32), found)
     level = 1 - jr.uniform(tile_key, wanted.shape, dtype)
 
     if kernel is None:
@@ -207,13 +217,6 @@ def draw_nearby(
         dx, dy = (tiles.xy[:, axis, slot][tile] - tiles.xy[:, None, None, axis] for axis in (0, 1))
         return jnp.where(fits, kernel_weight(kernel, dx, dy), 0)
 
-    def pass_slot(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        running, chosen = carry
-        here = weight(slot)
-        return running + here, jnp.where((here > 0) & (running <= bar), slot, chosen)
-
-    uniform, zeros = jr.uniform(slot_key, wanted.shape, dtype), jnp.zeros(wanted.shape, dtype)
-    first, last = jnp.int32(0), jnp.int32(size)
-    bar = uniform * lax.fori_loop(first, last, lambda slot, total: total + weight(slot), zeros)
-    slot = lax.fori_loop(first, last, pass_slot, (zeros, (uniform * size).astype(jnp.int32)))[1]
+    uniform = jr.uniform(slot_key, wanted.shape, dtype)
+    slot = choose(weight, jnp.int32(0), jnp.int32(size), uniform, (uniform * size).astype(jnp.int32))
     return (tile * size + slot).astype(jnp.int32)

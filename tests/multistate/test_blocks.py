@@ -1,11 +1,13 @@
 """Each piece of the sweep against an exact or dense computation."""
 
 import itertools
+from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -21,6 +23,8 @@ from tests.multistate import cases
 
 pytestmark = pytest.mark.usefixtures("x64", "quick_compiles")
 SCATTER = np.random.default_rng(0).uniform(0, [40, 9], (150, 2))
+# Uneven lines, and a fifth of the cells empty
+GAPPY = (cases.grid(23, 7) ** [1.1, 0.9])[np.random.default_rng(0).random(161) < 0.8]
 KERNELS = {"none": None, "diagonal": np.array([0.7, 1.6]), "full": np.array([1.5, 0.9, -0.7])}
 
 
@@ -46,11 +50,12 @@ def dense(xy, kind):
 
 
 @pytest.mark.parametrize("kind", KERNELS)
-@pytest.mark.parametrize(("xy", "size"), [(SCATTER + 4e6, 16), (cases.grid(6, 4)[::-1] * [1, 1.5], None)])
+@pytest.mark.parametrize(("xy", "size"), [(SCATTER + 4e6, 16), (cases.grid(6, 4)[::-1] * [1, 1.5], None), (GAPPY, 16)])
 def test_the_smoother_equals_a_dense_kernel(kind, xy, size):
     states = np.random.default_rng(1).integers(3, size=(2, len(xy)))
     tiles, slots, placed = laid(xy, size, states)
     assert (tiles.columns is None) == (size is not None)
+    assert (tiles.grid is not None) == (xy is GAPPY)
     local = np.asarray(jax.jit(composition, static_argnums=3)(tiles, KERNELS[kind], placed, 3)[0])
     local = local.transpose(1, 0, 3, 2).reshape(2, -1, 3)[:, slots]
     np.testing.assert_allclose(local, dense(xy, kind) @ np.eye(3)[states], atol=1e-5)
@@ -70,15 +75,41 @@ def test_the_likelihood_on_a_grid_equals_the_dense_one(kind):
     np.testing.assert_allclose(found.log_likelihood(jnp.float64(0.4)), expected, rtol=1e-5)
 
 
+@pytest.mark.parametrize("sds", [[0.05, 0.3], [0.8, 1.7], [40, 90]])
+def test_the_likelihood_on_large_grids_of_two_shapes_equals_the_dense_one(sds, monkeypatch):
+    rng, places = np.random.default_rng(2), [GAPPY, cases.grid(5, 8)]
+    readings = [rng.integers(-1, 3, size=(4, len(xy), 2)) for xy in places]
+    for each in readings:
+        each[0, :, 0] = np.arange(each.shape[1]) % 3
+    parts = [cases.table(places[number], range(4), readings[number]).assign(quadrat=number) for number in (0, 1)]
+    model = cases.retiled(pd.concat(parts), 16, monkeypatch)
+    assert model._data.quadrats.tiles.grid is not None
+    for number, (xy, read) in enumerate(zip(places, readings, strict=True)):
+        quadrat = jax.tree.map(itemgetter(number), model._data.quadrats)
+        z, placed = np.maximum(read.max(axis=2), 0), np.zeros((4, quadrat.tiles.present.size), np.int32)
+        placed[:, model._slot[model._members[number]]] = z
+        at = density.support_by_kernel(placed.reshape(4, -1, 16).swapaxes(0, 1), quadrat, model._data)
+        local = smoother(xy, "diagonal", np.array(sds), 0) @ np.eye(3)[z]
+        chances = np.take_along_axis(0.6 * np.eye(3)[z] + 0.4 * local, read, axis=2)[read >= 0]
+        found = at(jnp.array(sds) / model._spacing).likelihood(jnp.float64(0.4))
+        ones = np.ones(found.size - len(chances))
+        np.testing.assert_allclose(np.sort(found.ravel()), np.sort([*chances, *ones]), atol=1e-5)
+
+
+def test_two_points_at_one_place_are_no_grid():
+    assert lay_tiles([np.vstack([GAPPY, GAPPY[:1]])], 16)[0].grid is None
+
+
 def test_the_tiles_within_reach_do_not_grow_with_the_grid():
     reached = [(lay_tiles([cases.grid(side, side)])[0].distance <= 7).sum() for side in (64, 128)]
     assert reached[0] == reached[1] <= 9
 
 
-@pytest.mark.parametrize("kind", ["none", "full"])
+@pytest.mark.parametrize("kind", KERNELS)
 def test_sources_follow_the_kernel_among_points_in_the_state(kind):
-    xy, states = cases.grid(5, 2), np.array([[0, 1, 1, 0, 1, 0, 0, 1, 1, 0]])
+    xy, states = np.delete(cases.grid(4, 3), [2, 5], axis=0) ** 1.2, np.array([[0, 1, 1, 0, 1, 0, 0, 1, 1, 0]])
     tiles, slots, placed = laid(xy, 4, states)
+    assert tiles.grid is not None
     wanted = jnp.ones((3, 1, 4000, 4), jnp.int32)
     drawn = jax.jit(draw_nearby, static_argnums=5)(jr.key(0), tiles, KERNELS[kind], placed, wanted, 2)
     drawn = np.asarray(drawn)[:, 0].swapaxes(0, 1).reshape(4000, -1)[:, slots]

@@ -100,8 +100,8 @@ def geweke_scores(model, step):
     return geweke(from_prior, observe, step, measure, chains=400, steps=40)
 
 
-def ragged(monkeypatch, kernel, size):
-    parts = [cases.design(XY, [0, 1, 3], 2, 2).iloc[1:].assign(quadrat=1), cases.design(XY[:4], [1, 3], 2)]
+def ragged(monkeypatch, kernel, size, xy=XY):
+    parts = [cases.design(xy, [0, 1, 3], 2, 2).iloc[1:].assign(quadrat=1), cases.design(xy[:4], [1, 3], 2)]
     points = pd.concat(parts).fillna({"quadrat": 2})
     options = {"max_bandwidth": 2, "shared_transition": True, "priors": {"transition": "Dirichlet([[3, 1], [2, 4]])"}}
     return cases.retiled(points, size, monkeypatch, kernel=kernel, **options)
@@ -113,6 +113,14 @@ def ragged(monkeypatch, kernel, size):
 )
 def test_geweke(kernel, size, accelerate, monkeypatch, x64):
     model = ragged(monkeypatch, kernel, size)
+    scores = geweke_scores(model, model._sampler(accelerate).sweep)
+    assert np.abs(scores).max() < z_limit(len(scores)), scores.round(1)
+
+
+@pytest.mark.parametrize("accelerate", [True, False])
+def test_geweke_on_a_grid_of_several_tiles(accelerate, monkeypatch, x64):
+    model = ragged(monkeypatch, "diagonal", 2, np.array([[0, 0], [1, 0], [0, 0.8], [1, 0.8], [2.3, 0]]))
+    assert model._data.quadrats.tiles.grid is not None
     scores = geweke_scores(model, model._sampler(accelerate).sweep)
     assert np.abs(scores).max() < z_limit(len(scores)), scores.round(1)
 
