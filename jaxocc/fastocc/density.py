@@ -106,17 +106,27 @@ def unit_log_likelihood(occupancy: Float[Array, " unit"], missed: Float[Array, "
     return total(_unit_terms(occupancy, lax.stop_gradient(missed), data.occupancy.found))
 
 
+def visit_slopes(present: Float[Array, " unit"], detection: Float[Array, " visit"], data: Data) -> Array:
+    """The log likelihood's derivative in the detection predictor, from each unit's posterior chance of presence."""
+    return data.detection.found - take(present, data.visit_unit) * (1 - jax.nn.sigmoid(-detection))
+
+
+def found_log_likelihood(detection: Float[Array, " visit"], log_all_missed: Array, data: Data) -> Array:
+    """Of the visits to the units where the species was found: what `unit_log_likelihood` leaves out."""
+    missed = total(jnp.where(data.occupancy.found, log_all_missed, 0))
+    return total(jnp.where(data.detection.found, detection, 0)) + missed
+
+
 def slopes(occupancy: Float[Array, " unit"], detection: Float[Array, " visit"], data: Data) -> tuple[Array, Array]:
     """The log likelihood's derivatives in the two predictors."""
     before, after = presence(occupancy, all_missed(detection, data), data.occupancy.found)
-    return after - before, data.detection.found - take(after, data.visit_unit) * (1 - jax.nn.sigmoid(-detection))
+    return after - before, visit_slopes(after, detection, data)
 
 
 @jax.custom_jvp
 def log_likelihood(occupancy: Float[Array, " unit"], detection: Float[Array, " visit"], data: Data) -> Array:
     missed = log_missed(detection, data)
-    units = _unit_terms(occupancy, jnp.exp(missed), data.occupancy.found) + jnp.where(data.occupancy.found, missed, 0)
-    return total(jnp.where(data.detection.found, detection, 0)) + total(units)
+    return found_log_likelihood(detection, missed, data) + unit_log_likelihood(occupancy, jnp.exp(missed), data)
 
 
 @log_likelihood.defjvp

@@ -16,13 +16,14 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxocc.fastocc import density
-from jaxocc.fastocc.arrays import FINE, SITE, SPATIAL, Data, Effects, Side, State, Tuning
+from jaxocc.fastocc.arrays import FINE, SEASON, SITE, SPATIAL, Data, Effects, Side, State
 from jaxocc.fastocc.curvature import dense_root, spans
 from jaxocc.fastocc.density import single, without
 from jaxocc.sampling.across import summed
 from jaxocc.sampling.fusion import stored
 from jaxocc.sampling.hmc import accept
 from jaxocc.sampling.indexing import sum_by, take, total
+from jaxocc.sampling.proposal import TARGET, Proposal
 from jaxocc.spatial.kernels import Basis
 
 # The most proposals a sweep: fewer where each costs a pass over the visits, or new weights and factors
@@ -37,14 +38,19 @@ class Candidate(NamedTuple):
     log_density: Array  # of `white` at this scale
 
 
+class Effort(NamedTuple):
+    proposal: Proposal
+    tries: Array | int
+
+
 # (scale, basis, white, whether this is the present scale, at which `white` is to be found)
 Placement = Callable[[Array, Any, Effects, Array], Candidate]
 
 
 def metropolis(
-    key: Array, name: str, place: Placement, blank: Candidate, tries: Array | int, state: State, data: Data
+    key: Array, name: str, place: Placement, blank: Candidate, effort: Effort, state: State, data: Data
 ) -> State:
-    proposal, field = state.proposals[name], data.fields.get(name)
+    (proposal, tries), field = effort, data.fields.get(name)
 
     def attempt(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
         # Pass 0 evaluates the present scale, so that the density is compiled once
@@ -67,13 +73,23 @@ def metropolis(
         effects=state.effects | held.effects,
         scales=state.scales | {name: scale},
         bases=state.bases | ({} if field is None else {name: basis}),
-        acceptances=state.acceptances | {name: accepted / tries},
+        acceptances=state.acceptances | {name: jnp.where(tries > 0, accepted / jnp.maximum(tries, 1), TARGET)},
     )
 
 
-def tries_for(name: str, kind: str, tuning: Tuning, effort: float = 1.2) -> Array:
-    """Enough proposals to be worth `effort` fresh draws of the scale."""
-    return jnp.clip(jnp.round(effort / tuning.yields[name]), 1, _MOST_TRIES[kind]).astype(jnp.int32)
+def effort_for(name: str, state: State, data: Data, shift: Array | float = 0, wide: bool = False) -> Effort:
+    """The proposal that the warm-up learnt, with a `shift` in its log sd, and enough tries for about a fresh draw.
+
+    A short warm-up sees too little of a length's tails, and a chain sticks where the proposal is too thin. So it is
+    `wide` if asked, and always for the seasons, whose proposals cost little and are tried more often.
+    """
+    tuning, (center, covariance, stride) = state.tuning, state.proposals[name]
+    assert tuning is not None
+    most = _MOST_TRIES[name if name == SPATIAL else "detection" if name in data.detection.factors else "occupancy"]
+    tries = jnp.clip(jnp.round((3.0 if name == SEASON else 1.2) / tuning.yields[name]), 1, most).astype(jnp.int32)
+    if name == SITE:  # until the other terms are in place, it would swing far out to make up for them
+        tries = jnp.where(tuning.climbing, 0, tries)
+    return Effort(Proposal(center.at[0].add(shift), covariance * (2 if wide or name == SEASON else 1), stride), tries)
 
 
 def _likelihood(side: Side, state: State, data: Data) -> Callable[[Array], Array]:
@@ -125,8 +141,8 @@ def _following(state: State, data: Data) -> tuple[Effects, Array]:
     return shifts | {SITE: -pull / (curvature.own[SITE] + usual)}, offset
 
 
-def carry_term(key: Array, name: str, state: State, data: Data, effort: float = 1.2) -> State:
-    """Move the scale of the seasons, the sites or a group, with the term's effects."""
+def carry_term(key: Array, name: str, state: State, data: Data, shift_sd: Array | float = 0) -> State:
+    """Move the scale of the seasons, the sites or a group, with the term's effects. `shift_sd` is the proposal's."""
     tuning, present = state.tuning, state.effects[name]
     assert tuning is not None
     side = data.detection if name in data.detection.factors else data.occupancy
@@ -168,7 +184,7 @@ def carry_term(key: Array, name: str, state: State, data: Data, effort: float = 
         return Candidate(moved, {name: noise}, log_density)
 
     blank = Candidate(base, {name: present}, jnp.zeros(()))
-    return metropolis(key, name, place, blank, tries_for(name, side.role, tuning, effort), state, data)
+    return metropolis(key, name, place, blank, effort_for(name, state, data, shift_sd), state, data)
 
 
 def carry_fine(scale: Array, basis: Basis, white: Effects, first: Array, state: State) -> Candidate:
@@ -218,7 +234,7 @@ def carry_field(key: Array, state: State, data: Data) -> State:
 
     effects = {name: present[name] for name in moving}
     blank = Candidate(effects, without(effects, SITE), jnp.zeros(()))
-    return metropolis(key, SPATIAL, place, blank, tries_for(SPATIAL, SPATIAL, tuning), state, data)
+    return metropolis(key, SPATIAL, place, blank, effort_for(SPATIAL, state, data), state, data)
 
 
 def hold_term(key: Array, name: str, state: State, data: Data) -> State:
@@ -238,4 +254,5 @@ def hold_term(key: Array, name: str, state: State, data: Data) -> State:
         return Candidate(moved, {}, log_density)
 
     moving = {FINE: present[FINE]} if name == SPATIAL and FINE in present else {}
-    return metropolis(key, name, place, Candidate(moving, {}, jnp.zeros(())), 1 if name == SPATIAL else 5, state, data)
+    effort = Effort(state.proposals[name], 1 if name == SPATIAL else 5)
+    return metropolis(key, name, place, Candidate(moving, {}, jnp.zeros(())), effort, state, data)

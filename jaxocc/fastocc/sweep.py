@@ -1,5 +1,6 @@
 """FastOcc's two samplers: the paper's Pólya-Gamma sweep, and the accelerated one."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -41,6 +42,11 @@ def draw_terms(key: Array, scales: dict[str, Array], bases: dict[str, Basis], da
     return parameters.stored_types(data.own_part(effects))
 
 
+def _first_scale(name: str, data: Data) -> Array:
+    """An sd and a length. A chain is slow to leave a field too stiff for the data, so more knots start it shorter."""
+    return jnp.array([1.0, min(0.2, 2 / data.sizes[name] ** 0.5)] if name == SPATIAL else [0.6, 0.2])
+
+
 def init_plain(key: Array, data: Data, start: Values) -> State:
     """Intercepts near what the raw detections suggest, and moderate scales, all scattered."""
     scatter_key, terms_key = jr.split(key)
@@ -50,7 +56,7 @@ def init_plain(key: Array, data: Data, start: Values) -> State:
     for name, size in sizes.items():
         scatter[name], noise = noise[:size], noise[size:]
 
-    scales = {name: jnp.log(jnp.array([0.6, 0.2]))[: sizes[name]] + scatter[name] for name in data.scale_priors}
+    scales = {name: jnp.log(_first_scale(name, data))[: sizes[name]] + scatter[name] for name in data.scale_priors}
     scales = parameters.given_scales(start, scales, data)
     bases = {name: field.basis(jnp.exp(scales[name][1])) for name, field in data.fields.items()}
     effects = draw_terms(terms_key, scales, bases, data)
@@ -95,7 +101,14 @@ def draw_scales(key: Array, state: State, data: Data) -> State:
     return state
 
 
-def adapt(state: State, data: Data, warmup: Warmup) -> State:
+def _renewal(done: Array, total: Array) -> Array:
+    """The curvature follows the first sweeps closely, and then becomes an average over the later ones."""
+    due = (done < _RENEW_EVERY) | (done % _RENEW_EVERY == 0)
+    return jnp.where(due, jnp.minimum(3 / (done / _RENEW_EVERY + 3), 0.7), 0)
+
+
+def adapt(state: State, data: Data, warmup: Warmup, renewal: Callable[[Array, Array], Array] = _renewal) -> State:
+    """`renewal` is the weight of a fresh curvature, after so many sweeps of so many."""
     done = warmup.iteration.astype(float)
     proposals = {
         name: proposal.learn(state.scales[name], state.acceptances[name], done)
@@ -107,12 +120,10 @@ def adapt(state: State, data: Data, warmup: Warmup) -> State:
     def averaged(old: Array, new: Array) -> Array:
         return old + (4 / (done + 4)).astype(old.dtype) * (new - old)
 
-    # The curvature follows the first sweeps closely, and then becomes an average over the later ones
-    due = ((done < _RENEW_EVERY) | (done % _RENEW_EVERY == 0)) & (done + 1 < 0.9 * warmup.total)
     angle = tuning.angle * jnp.exp((tuning.acceptance - _ACCEPTANCE) * 3 / (done + 6) ** 0.75)
     worth = {name: 0.01 + state.acceptances[name] * each.stride**2 for name, each in proposals.items()}
     tuning = tuning._replace(
-        renewal=jnp.where(due, jnp.minimum(3 / (done / _RENEW_EVERY + 3), 0.7), 0),
+        renewal=jnp.where(done + 1 < 0.9 * warmup.total, renewal(done, warmup.total), 0),
         typical=jax.tree.map(averaged, tuning.typical, state.effects),
         levels=jax.tree.map(averaged, tuning.levels, _levels(state, data)),
         yields=jax.tree.map(averaged, tuning.yields, worth),

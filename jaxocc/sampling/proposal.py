@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 _DF = 5
-_TARGET = 0.35
+TARGET = 0.35  # the rate of acceptance at which the stride stays as it is
 
 
 class Proposal(NamedTuple):
@@ -44,5 +44,5 @@ class Proposal(NamedTuple):
         """Fold in one warm-up draw. Recent draws weigh most, so the way in from a poor start is forgotten."""
         rate, change = 5 / (iteration + 20.0), position - self.center
         covariance = (1 - rate) * (self.covariance + rate * jnp.outer(change, change)) + 1e-9 * jnp.eye(len(position))
-        stride = self.stride * jnp.exp((acceptance - _TARGET) * 2 / jnp.sqrt(iteration + 4.0))
+        stride = self.stride * jnp.exp((acceptance - TARGET) * 2 / jnp.sqrt(iteration + 4.0))
         return Proposal(self.center + rate * change, covariance, jnp.clip(stride, 1e-3, 1))

@@ -8,6 +8,8 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Float
 
+from jaxocc.sampling.fusion import stored
+
 Kernel = Literal["squared_exponential", "exponential", "matern32", "matern52"]
 
 # Added to the diagonal of every correlation matrix, so that points however close together can be factorised.
@@ -58,6 +60,7 @@ def dense_basis(kernel: Kernel, apart: Float[Array, "... point point"], length: 
         panels.append(jnp.pad(solved * share, [(0, 0)] * (apart.ndim - 2) + [(start, 0), (0, 0)]))
     # Choosing between the two by a triangular mask would have LLVM unroll whole rows, and compile for many minutes
     lower = jnp.concatenate(panels, axis=-1)
+    lower = stored(lower) if len(panels) > 1 else lower
     return Basis(lower + lower.mT, jnp.log(jnp.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1))
 
 

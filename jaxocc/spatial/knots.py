@@ -57,7 +57,8 @@ class KnotField:
             near = correlation(self.kernel, self.kriging.to_knots, length)
             # A sum written out is fused, where a reduction would first store a matrix for every place
             weights = sum(take(inverses[:, k], self.kriging.arrangement) * near[k, :, None] for k in range(len(near)))
-            return basis._replace(weights=take(jnp.asarray(weights, jnp.float32), self.kriging.place).T)
+            by_place = stored(jnp.asarray(weights, jnp.float32).T)
+            return basis._replace(weights=jnp.stack([take(each, self.kriging.place) for each in by_place]))
         weights = correlation(self.kernel, distances(self.sites, self.knots), length) @ basis.precision
         if self.rule == "sor":
             return basis._replace(weights=weights.T.astype(jnp.float32))

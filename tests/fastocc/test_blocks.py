@@ -20,13 +20,10 @@ from models.fastocc import reference
 from tests.fastocc import scheme
 from tests.monte_carlo import z_limit
 
-pytestmark = [pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning"), pytest.mark.usefixtures("quick_compiles")]
-
-
-@pytest.fixture(autouse=True)
-def _precise():
-    with precision():
-        yield
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning"),
+    pytest.mark.usefixtures("x64", "quick_compiles"),
+]
 
 
 def test_the_joint_density_and_the_index_are_the_references():

@@ -12,18 +12,14 @@ from scipy.special import expit, logsumexp
 import jaxocc
 from jaxocc.fastocc.arrays import Lattice
 from jaxocc.fastocc.sparse import lattice, sampler
-from jaxocc.inference.runtime import precision
 from jaxocc.sampling.indexing import sum_by
 from tests.fastocc import scheme
 
-pytestmark = [pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning"), pytest.mark.usefixtures("quick_compiles")]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning"),
+    pytest.mark.usefixtures("x64", "quick_compiles"),
+]
 SITES = 30
-
-
-@pytest.fixture(autouse=True)
-def _precise():
-    with precision():
-        yield
 
 
 @pytest.fixture(scope="module")

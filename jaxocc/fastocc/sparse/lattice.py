@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxocc.fastocc import density
 from jaxocc.fastocc.arrays import SITE, Data, Lattice
-from jaxocc.fastocc.density import log_missed, single
+from jaxocc.fastocc.density import single
 from jaxocc.sampling.fusion import stored, uniforms
 from jaxocc.sampling.indexing import product_by, sum_by, take, total
 
@@ -117,12 +118,11 @@ def slopes(sums: Sums, lattice: Lattice, occupancy: Array, log_sd: Array, data: 
 
 
 def visit_slopes(sums: Sums, detection: Float[Array, " visit"], data: Data) -> Float[Array, " visit"]:
-    return data.detection.found - take(stored(sums.present), data.visit_unit) * (1 - jax.nn.sigmoid(-detection))
+    return density.visit_slopes(stored(sums.present), detection, data)
 
 
 def log_likelihood(sums: Sums, detection: Float[Array, " visit"], data: Data) -> Array:
-    missed = total(jnp.where(data.occupancy.found, log_missed(detection, data), 0))
-    return total(jnp.where(data.detection.found, detection, 0)) + missed + sums.log_density
+    return density.found_log_likelihood(detection, density.log_missed(detection, data), data) + sums.log_density
 
 
 def chosen(sums: Sums, uniform: Float[Array, " site"]) -> Float[Array, " site"]:

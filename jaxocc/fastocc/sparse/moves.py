@@ -16,7 +16,7 @@ from jaxocc.fastocc.arrays import FINE, SEASON, SITE, SPATIAL, Data, Effects, St
 from jaxocc.fastocc.curvature import prior_precision, spans
 from jaxocc.fastocc.density import single, without
 from jaxocc.fastocc.hamiltonian import spreads, trajectory
-from jaxocc.fastocc.scales import Candidate, carry_dense, carry_fine, carry_term, metropolis, tries_for
+from jaxocc.fastocc.scales import Candidate, carry_dense, carry_fine, carry_term, effort_for, metropolis
 from jaxocc.fastocc.sparse import lattice
 from jaxocc.fastocc.sparse.lattice import Nodes, Sums
 from jaxocc.fastocc.sparse.relative import actual, lattice_of, log_gain, occupancy_terms, predictors, relative, scaled
@@ -26,7 +26,6 @@ from jaxocc.sampling.indexing import sum_by, take, total
 from jaxocc.spatial.kernels import Basis
 
 _SD_PRIOR_INFORMATION = 6.0  # about what the priors say of the log of the sites' sd
-_SEASON_EFFORT = 3.0  # its proposals cost little beside the rest of a sweep
 
 
 def _move_effects(key: Array, nodes: Nodes, state: State, data: Data) -> State:
@@ -66,12 +65,6 @@ def _move_effects(key: Array, nodes: Nodes, state: State, data: Data) -> State:
     )
     tuning = tuning._replace(acceptance=acceptance, diverging=diverging)
     return place(white)._replace(tuning=tuning, acceptances=state.acceptances | {SITE: acceptance})
-
-
-def _widened(state: State, name: str) -> State:
-    """A short warm-up sees too little of a length's tails, and a chain sticks where the proposal is too thin."""
-    proposal = state.proposals[name]
-    return state._replace(proposals=state.proposals | {name: proposal._replace(covariance=2 * proposal.covariance)})
 
 
 def _move_field(key: Array, given: Callable[[Array], Sums], state: State, data: Data) -> State:
@@ -125,9 +118,8 @@ def _move_field(key: Array, given: Callable[[Array], Sums], state: State, data: 
     )
     sd, length = data.scale_priors[SPATIAL]
     priors = data.scale_priors | {SPATIAL: (sd._replace(unit=sd.unit * gain), length)}
-    tries, wide = tries_for(SPATIAL, SPATIAL, tuning), _widened(state, SPATIAL)
-    moved = metropolis(key, SPATIAL, place, blank, tries, wide, replace(data, scale_priors=priors))
-    return moved._replace(proposals=state.proposals)
+    effort = effort_for(SPATIAL, state, data, wide=True)
+    return metropolis(key, SPATIAL, place, blank, effort, state, replace(data, scale_priors=priors))
 
 
 def _draw_sites(key: Array, nodes: Nodes, given: Callable[[Nodes], Sums], data: Data) -> Array:
@@ -163,18 +155,8 @@ def move_other_scales(key: Array, state: State, data: Data) -> State:
     # What the warm-up learnt is `relative`
     typical = scaled(state._replace(effects=tuning.typical), log_gain(state)).effects
     levels = tuning.levels | {"occupancy": tuning.levels["occupancy"] * jnp.exp(log_gain(state))}
-    proposals = {
-        name: each._replace(center=each.center.at[0].add(log_gain(state)))
-        for name, each in state.proposals.items()
-        if name in data.occupancy.factors
-    }
-    moved = state._replace(
-        tuning=tuning._replace(typical=typical, levels=levels), proposals=state.proposals | proposals
-    )
+    moved = state._replace(tuning=tuning._replace(typical=typical, levels=levels))
     for number, name in enumerate(sorted(state.scales.keys() - {SITE, SPATIAL})):
-        each = jr.fold_in(key, number)
-        if name == SEASON:
-            moved = carry_term(each, name, _widened(moved, name), data, _SEASON_EFFORT)
-        else:
-            moved = carry_term(each, name, moved, data)
-    return moved._replace(tuning=tuning, proposals=state.proposals)
+        shift = log_gain(state) if name in data.occupancy.factors else 0
+        moved = carry_term(jr.fold_in(key, number), name, moved, data, shift)
+    return moved._replace(tuning=tuning)

@@ -38,13 +38,15 @@ def init(key: Array, data: Data, start: Values) -> State:
     return state._replace(tuning=state.tuning._replace(curvature=blank_curvature(state.tuning.curvature, data)))
 
 
+def _renewal(done: Array, total: Array) -> Array:
+    """The curvature of the first third is forgotten: on the way in, it can be far too large."""
+    due = (done < 2 * _RENEW_EVERY) | (done % _RENEW_EVERY == 0)
+    return jnp.where(due, 1 / (1.25 + jnp.maximum(done - total / 3, 0) / _RENEW_EVERY), 0)
+
+
 def adapt(state: State, data: Data, warmup: Warmup) -> State:
-    learnt, done = sweep.adapt(relative(state), data, warmup), warmup.iteration.astype(float)
-    assert learnt.tuning is not None
-    # The curvature of the first third is forgotten: on the way in, it can be far too large
-    due = ((done < 2 * _RENEW_EVERY) | (done % _RENEW_EVERY == 0)) & (done + 1 < 0.9 * warmup.total)
-    weight = 1 / (1.25 + jnp.maximum(done - warmup.total / 3, 0) / _RENEW_EVERY)
-    return state._replace(proposals=learnt.proposals, tuning=learnt.tuning._replace(renewal=jnp.where(due, weight, 0)))
+    learnt = sweep.adapt(relative(state), data, warmup, _renewal)
+    return state._replace(proposals=learnt.proposals, tuning=learnt.tuning)
 
 
 _BLOCKS = renew_lattice, move_without_sites, recentre_groups, move_other_scales
