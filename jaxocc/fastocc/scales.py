@@ -87,7 +87,7 @@ def effort_for(name: str, state: State, data: Data, shift: Array | float = 0, wi
     assert tuning is not None
     most = _MOST_TRIES[name if name == SPATIAL else "detection" if name in data.detection.factors else "occupancy"]
     tries = jnp.clip(jnp.round((3.0 if name == SEASON else 1.2) / tuning.yields[name]), 1, most).astype(jnp.int32)
-    if name == SITE:  # until the other terms are in place, it would swing far out to make up for them
+    if name == SITE:  # while the other terms climb into place, it would swing far out to make up for them
         tries = jnp.where(tuning.climbing, 0, tries)
     return Effort(Proposal(center.at[0].add(shift), covariance * (2 if wide or name == SEASON else 1), stride), tries)
 

@@ -20,9 +20,9 @@ from jaxocc.spatial.smoother import composition
 Move = Callable[..., Community]  # of (key, community, quadrat, data)
 
 
-def _over(quadrats: Quadrat, function: Callable[..., Any], *stacks: Any) -> Any:
+def _over(data: Data, function: Callable[..., Any], *stacks: Any) -> Any:
     """Large grids go in turn: under `vmap`, each slice in a loop whose length follows the kernel is a gather."""
-    if quadrats.tiles.grid is None:
+    if data.quadrats.tiles.grid is None or data.kernel in ("none", "full"):
         return jax.vmap(function)(*stacks)
     return lax.map(lambda each: function(*each), stacks)
 
@@ -30,7 +30,7 @@ def _over(quadrats: Quadrat, function: Callable[..., Any], *stacks: Any) -> Any:
 def _in_each(move: Move) -> Move:
     def moved(key: Array, communities: Community, quadrats: Quadrat, data: Data) -> Community:
         keys = jr.split(key, len(quadrats.gaps))
-        return _over(quadrats, partial(move, data=data), keys, communities, quadrats)
+        return _over(data, partial(move, data=data), keys, communities, quadrats)
 
     return moved
 
@@ -126,9 +126,8 @@ def record(state: State, data: Data) -> Values:
 
 def track(state: State, data: Data) -> Values:
     parameters, occupants = state.communities
-    quadrats = data.quadrats
     local = _over(
-        quadrats, partial(composition, count=data.states), quadrats.tiles, data.kernel_of(parameters), occupants
+        data, partial(composition, count=data.states), data.quadrats.tiles, data.kernel_of(parameters), occupants
     )
     return {"state_probability": jax.nn.one_hot(occupants, data.states, dtype=jnp.float32, axis=3), "local": local[0]}
 

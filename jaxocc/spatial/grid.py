@@ -62,7 +62,8 @@ def on_cells(grid: Grid, values: Float[Array, "tile layer slot"], empty: int = 0
 
 def _reach(places: Float[Array, " line"], sd: Array) -> Array:
     """The most lines that lie within reach on one side of any line."""
-    ends = jnp.searchsorted(places, places + (REACH * sd).astype(places.dtype), "right", method="compare_all")
+    method = "compare_all" if len(places) <= 128 else "scan"  # the first is quicker, but grows as the square
+    ends = jnp.searchsorted(places, places + (REACH * sd).astype(places.dtype), "right", method=method)
     return jnp.where(places < _FAR / 2, ends - 1 - jnp.arange(len(places)), 0).max().astype(jnp.int32)
 
 

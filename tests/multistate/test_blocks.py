@@ -25,6 +25,7 @@ pytestmark = pytest.mark.usefixtures("x64", "quick_compiles")
 SCATTER = np.random.default_rng(0).uniform(0, [40, 9], (150, 2))
 # Uneven lines, and a fifth of the cells empty
 GAPPY = (cases.grid(23, 7) ** [1.1, 0.9])[np.random.default_rng(0).random(161) < 0.8]
+TRANSECT = cases.grid(300, 1)
 KERNELS = {"none": None, "diagonal": np.array([0.7, 1.6]), "full": np.array([1.5, 0.9, -0.7])}
 
 
@@ -50,12 +51,14 @@ def dense(xy, kind):
 
 
 @pytest.mark.parametrize("kind", KERNELS)
-@pytest.mark.parametrize(("xy", "size"), [(SCATTER + 4e6, 16), (cases.grid(6, 4)[::-1] * [1, 1.5], None), (GAPPY, 16)])
+@pytest.mark.parametrize(
+    ("xy", "size"), [(SCATTER + 4e6, 16), (cases.grid(6, 4)[::-1] * [1, 1.5], None), (GAPPY, 16), (TRANSECT, None)]
+)
 def test_the_smoother_equals_a_dense_kernel(kind, xy, size):
     states = np.random.default_rng(1).integers(3, size=(2, len(xy)))
     tiles, slots, placed = laid(xy, size, states)
-    assert (tiles.columns is None) == (size is not None)
-    assert (tiles.grid is not None) == (xy is GAPPY)
+    assert (tiles.columns is None) == (len(tiles.present) > 1)
+    assert (tiles.grid is not None) == (xy is GAPPY or xy is TRANSECT)
     local = np.asarray(jax.jit(composition, static_argnums=3)(tiles, KERNELS[kind], placed, 3)[0])
     local = local.transpose(1, 0, 3, 2).reshape(2, -1, 3)[:, slots]
     np.testing.assert_allclose(local, dense(xy, kind) @ np.eye(3)[states], atol=1e-5)
