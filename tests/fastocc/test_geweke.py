@@ -74,7 +74,7 @@ def scores(method, accelerate, whole, summed=False, **options):
     def with_results(key, state):
         return state, observe(key, state, data)
 
-    return geweke(from_prior, with_results, sampler.sweep, measure, chains=250, steps=8)
+    return geweke(from_prior, with_results, sampler.sweep, measure, chains=750 if summed else 250, steps=8)
 
 
 @pytest.mark.parametrize(

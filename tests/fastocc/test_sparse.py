@@ -85,6 +85,19 @@ def test_the_sum_averages_to_the_integral_and_is_always_near_it(data, sd, level,
     assert masses.std(axis=0).mean() < 0.05
 
 
+def test_the_sum_stays_exact_at_ten_times_the_sd_that_its_lattice_was_placed_for(data):
+    (occupancy, missed), fraction, sd = given(data, -9), np.full(SITES, 0.5, "f"), 6.0
+    placed = learnt(occupancy, missed, np.log(sd / 10), data)
+    sums, nodes = sums_at(fraction, placed, occupancy, missed, np.log(sd), data), lattice.nodes_at(fraction)
+    effects = np.asarray(sums.effects, float)
+    logit = occupancy[:, None] + effects[data.unit_site]
+    by_unit = np.where(data.occupancy.found[:, None], expit(logit), expit(-logit) + missed[:, None] * expit(logit))
+    spacing = np.ptp(effects, axis=1) / np.ptp(nodes.white, axis=1)
+    logs = np.asarray(nodes.log_stretch) - effects**2 / (2 * sd**2) + np.log(spacing / sd)[:, None]
+    np.add.at(logs, data.unit_site, np.log(by_unit))
+    assert sums.log_density == pytest.approx(logsumexp(logs, axis=1).sum(), abs=0.01)
+
+
 def test_the_slopes_are_the_sums_derivatives_even_where_it_is_far_from_the_integral(data, monkeypatch):
     monkeypatch.setattr(lattice, "product_by", lambda values, *by: jnp.exp(sum_by(jnp.log(values), *by)))  # for `grad`
     (occupancy, missed), fraction = given(data), np.linspace(0.1, 0.9, SITES, dtype="f")

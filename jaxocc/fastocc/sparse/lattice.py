@@ -24,6 +24,7 @@ NODES = 8  # one vector register of float32
 _WIDTH = 2.5  # of g, in sds: its nodes are 0.6 sd apart in the middle, and 1.3 at two sds out
 _EDGE = 2.0**-20  # no fraction is nearer to 0 or 1, where g is infinite. That is over a thousand sds out
 _MOST_ODDS = math.exp(80)  # as in `density`
+_FARTHEST_PEAK = 10  # of a site's normal likelihood, in logits from its posterior mean
 _MOST_LOG_RATIO = 40  # reached only by nodes with no weight to speak of, or before the warm-up has placed the lattice
 
 
@@ -166,5 +167,7 @@ def fitted(sums: Sums, old: Lattice, occupancy: Array, log_sd: Array, data: Data
     # A lattice that is far off puts all its weight on one end. It must then widen, or it would never get there
     variance += jnp.maximum((mean - (was := _normal(old, occupancy, log_sd, data))[0]) ** 2 - was[1] ** 2, 0)
     information = jnp.clip(1 / (variance + 1e-9) - prior, 0, _visited(data)[1] / 4)  # known states would give no more
+    # A slope with no bend would carry the lattice off as the square of the sites' sd, beyond the range of `summed_out`
+    information = jnp.maximum(information, jnp.abs(mean) * prior / _FARTHEST_PEAK)
     shift = mean * (information + prior) + information * site_means(old, occupancy, data)
     return old._replace(information=information, shift=shift)
