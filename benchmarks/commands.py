@@ -34,6 +34,7 @@ def run(name: str, seed: int, options: argparse.Namespace) -> dict[str, Command]
     if name == "help":
         return {"help": time_command(["--help"])}
     from jaxocc import load
+    from jaxocc.cli.fitting import CHECKPOINT
     from jaxocc.data.cache import cache_folder
 
     originals = os.environ.get("JAXOCC_DATA") or str(cache_folder("data"))
@@ -46,6 +47,7 @@ def run(name: str, seed: int, options: argparse.Namespace) -> dict[str, Command]
             file.writelines(f"{line}\n" for line in options.fit)
         arguments = ["fit", str(config), "--out", str(out), "--overwrite", "--device", options.device]
         for cache in ("cold", "warm") if options.warm else ("cold",):
+            (out / CHECKPOINT).unlink(missing_ok=True)  # or the fit would resume, and seem quicker
             results[f"{name}, {cache}"] = time_command(arguments, JAXOCC_CACHE=scratch, JAXOCC_DATA=originals)
         if (folder / "truth.json").exists():
             print(describe(load(out / "fit.nc"), json.loads((folder / "truth.json").read_text())))
