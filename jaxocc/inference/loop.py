@@ -4,12 +4,14 @@ Chunks are sized by the clock, to keep the progress bar moving. Nothing else is:
 convergence is judged at numbers of draws that follow from the draws themselves, so a seed fixes the result.
 """
 
+import itertools
 import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,12 +27,21 @@ if TYPE_CHECKING:
     from jaxocc.inference.checkpoint import Checkpoint
 
 Draws = dict[str, np.ndarray]  # each (chain, draw, ...)
+Reached = tuple[tuple[Draws, Draws], Any]  # a leg's draws and stats, and its snapshot if it has one
 
 FIRST_CHECK = 200  # draws a chain before convergence is first judged
 FEWEST_DRAWS = 8  # kept even when time has run out, so that there is something to write
 SNAPSHOTS = 64  # the most a chain keeps, unless they are small and its sampler asks for more
 SNAPSHOT_BYTES = 2**24
 MOST_DRAWS, MOST_BYTES = 20_000, 2**29  # past either, an open-ended run thins what it holds by half
+EVEN_SWEEPS = 32  # over so many, the chains' sweeps cost about the same, and none waits long for another
+
+
+class Leg(NamedTuple):
+    """A part of a chunk: one call of the compiled program."""
+
+    sweeps: list[int]  # before each draw
+    snapshot: bool = False  # whether one is taken at its end
 
 
 @dataclass
@@ -90,6 +101,7 @@ class Loop:
     """Advances a `Run`, on JAX's default device: its chains side by side on the cores, or in one batch on a GPU."""
 
     chunk_seconds = 0.5
+    stretch = 8  # a chunk may last this many times as long, to hold `EVEN_SWEEPS`
     checkpoint: "Checkpoint | None" = None
 
     def __init__(self, sampler: Sampler, data: Data, run: Run, progress: Progress, deadline: float = math.inf) -> None:
@@ -162,39 +174,50 @@ class Loop:
     def finish(self) -> None:
         """Leave the run as a `Fit` holds it."""
 
-    def _advance(self, sweeps: list[int], phase: str) -> Any:
-        """Run one chunk on every chain. Returns (draws, stats), with a draw for each entry of `sweeps`."""
-        padded = np.pad(np.array(sweeps, np.int32), (0, SLOTS - len(sweeps)))
+    def _travel(self, chains: list[Chain], legs: list[Leg]) -> tuple[list[Chain], list[list[Reached]]]:
+        """Take these chains through the legs, without waiting for the others. What they drew is by leg, then chain."""
+        reached = []
+        with precision(), jax.default_device(self.device):
+            for sweeps, snapshot in legs:
+                padded = np.pad(np.array(sweeps, np.int32), (0, SLOTS - len(sweeps)))
+                results = self._run_chunk(chains, padded, len(sweeps))
+                chains = [chain for chain, _ in results]
+                if any(int(chain.fault) >= 0 for chain in chains):
+                    break
+                kept = [jax.device_get(self._take_snapshot(chain)) if snapshot else None for chain in chains]
+                reached.append([(out, each) for (_, out), each in zip(results, kept, strict=True)])
+        return chains, reached
 
-        def some(first: int) -> list[tuple[Chain, Any]]:
-            with precision(), jax.default_device(self.device):
-                return self._run_chunk(self.run.chains[first : first + self.together], padded, len(sweeps))
-
-        began = time.perf_counter()
-        firsts = range(0, len(self.run.chains), self.together)
-        workers, threads = self._threads(len(firsts))
+    def _advance(self, legs: list[Leg], phase: str) -> list[Reached]:
+        """Run one chunk on every chain. Returns what each leg gave, with the chains on the first axis."""
+        began, chains, sweeps = time.perf_counter(), self.run.chains, sum(sum(leg.sweeps) for leg in legs)
+        calls = [chains[first : first + self.together] for first in range(0, len(chains), self.together)]
+        workers, threads = self._threads(len(calls))
         with self.libraries.limit(limits=threads, user_api="blas"), ThreadPoolExecutor(workers) as pool:
-            results = [result for batch in pool.map(some, firsts) for result in batch]
-        took = self._agreed(time.perf_counter() - began)
-        for number, (chain, _) in enumerate(results):
+            ends, reached = zip(*pool.map(partial(self._travel, legs=legs), calls), strict=True)
+        took, chains = self._agreed(time.perf_counter() - began), list(itertools.chain(*ends))
+        for number, chain in enumerate(chains):
             if (fault := int(chain.fault)) >= 0:
                 raise SamplingError(
                     f"The block `{self.sampler.stage_name(fault)}` gave a value that is not finite, in chain "
                     f"{number} at iteration {int(chain.iteration)}. Look for extreme starting values, priors or "
                     "covariates; if there are none, please report it as a bug."
                 )
-        self.run.chains = [chain for chain, _ in results]
+        self.run.chains = chains
         self.run.seconds[phase] += took
-        self.sweeps_per_chunk = max(1, min(4 * self.sweeps_per_chunk, int(sum(sweeps) * self.chunk_seconds / took)))
-        self.progress.advance(sum(sweeps))
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *(out for _, out in results))
+        fitting = sweeps * self.chunk_seconds / took
+        wanted = max(fitting, min(EVEN_SWEEPS, self.stretch * fitting))
+        self.sweeps_per_chunk = max(1, min(4 * self.sweeps_per_chunk, int(wanted)))
+        self.progress.advance(sweeps)
+        by_leg = zip(*reached, strict=True)
+        return [jax.tree.map(lambda *leaves: np.stack(leaves), *itertools.chain(*leg)) for leg in by_leg]
 
     def warm_up(self) -> bool:
         """Finish the warm-up, unless time runs out first."""
         while (done := int(self.run.chains[0].iteration)) < self.run.warmup:
             if self._must_stop():
                 return False
-            self._advance([min(self.sweeps_per_chunk, self.run.warmup - done)], "warmup")
+            self._advance([Leg([min(self.sweeps_per_chunk, self.run.warmup - done)])], "warmup")
         return True
 
     def glimpse(self, draws: int = FEWEST_DRAWS) -> None:
@@ -210,18 +233,23 @@ class Loop:
     def sample(self, length: int, least_stride: int = 1) -> None:
         """Draw until the run has `length` draws a chain, or time runs out. `least_stride` is between snapshots."""
         run, have = self.run, self.run.length
-        while have < length and not (self._must_stop() and have >= FEWEST_DRAWS):
-            count = min(length - have, SLOTS, max(1, self.sweeps_per_chunk // run.thin))
-            if self.snapshots:
-                stride = max(least_stride, snapshot_stride(have + 1, self.snapshots))
-                count = min(count, stride - have % stride)
-            self.pieces.append(self._advance([run.thin] * count, "sampling"))
-            have += count
-            if self.snapshots and have % (stride := max(least_stride, snapshot_stride(have, self.snapshots))) == 0:
-                with precision():
-                    taken = [self._take_snapshot(chain) for chain in run.chains]
-                run.snapshots = {draw: each for draw, each in run.snapshots.items() if (draw + 1) % stride == 0}
-                run.snapshots[have - 1] = jax.tree.map(lambda *leaves: np.stack(leaves), *taken)
+
+        def stride(draws: int) -> int:
+            return max(least_stride, snapshot_stride(draws, self.snapshots))
+
+        while have < length and not ((late := self._must_stop()) and have >= FEWEST_DRAWS):
+            legs, place = [], have
+            end = min(FEWEST_DRAWS if late else length, length, have + max(1, self.sweeps_per_chunk // run.thin))
+            while place < end:
+                count = min(end - place, SLOTS, -(place + 1) % stride(place + 1) + 1 if self.snapshots else SLOTS)
+                place += count
+                legs.append(Leg([run.thin] * count, bool(self.snapshots) and place % stride(place) == 0))
+            for leg, (drawn, snapshot) in zip(legs, self._advance(legs, "sampling"), strict=True):
+                self.pieces.append(drawn)
+                have += len(leg.sweeps)
+                if leg.snapshot:
+                    kept = {draw: each for draw, each in run.snapshots.items() if (draw + 1) % stride(have) == 0}
+                    run.snapshots = kept | {have - 1: snapshot}
         self._joined().out_of_time = have < length
 
     def sample_until(self, shortfall: Callable[[Draws], float]) -> None:

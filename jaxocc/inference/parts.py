@@ -63,7 +63,7 @@ def _group_key(key: jax.Array, first: jax.Array, pace: jax.Array) -> jax.Array:
 
 
 class PartsLoop(Loop):
-    chunk_seconds = 2.0
+    chunk_seconds, stretch = 2.0, 2
 
     def __init__(
         self, parts: Parts, sampler: Sampler, data: Data, run: Run, progress: Progress, deadline: float

@@ -49,7 +49,7 @@ class Sampler:
         stats: diagnostics kept at every draw; `diverging` is counted for the user.
         track: long arrays of which only a running mean and sd are kept.
         snapshot: long arrays kept at a few evenly spaced draws.
-        most_snapshots: how many of those a chain keeps if they are small. Each ends a chunk, which slows quick sweeps.
+        most_snapshots: how many of those a chain keeps if they are small. Each ends a call, which slows quick sweeps.
     """
 
     init: Callable[[Array, Data, Values], State]

@@ -95,7 +95,7 @@ def test_running_out_of_time_keeps_the_finished_rounds(monkeypatch):
     monkeypatch.setattr(PartsLoop, "_late", lambda loop: setattr(loop.run, "out_of_time", late(loop)) or late(loop))
 
     def late(loop):
-        return int(loop.run.chains[0].iteration) > 1100
+        return int(loop.run.chains[0].iteration) >= 50 + 3 * 320  # the warm-up and three rounds
 
     stopped = Many().fit(seed=1)
     assert not stopped.converged and "time ran out" in repr(stopped)
