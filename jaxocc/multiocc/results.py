@@ -1,17 +1,22 @@
 """What is read off a MultiOcc fit."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
+from threadpoolctl import threadpool_limits
 
 from jaxocc.assess.summaries import BLOCK, summarise
 from jaxocc.errors import checked
 from jaxocc.inference.fit import Probability
+from jaxocc.inference.runtime import cores
 
 if TYPE_CHECKING:
     from jaxocc.inference.fit import Fit
+
+_MOST_THREADS = 8  # each holds a block
 
 
 @checked
@@ -40,17 +45,21 @@ def occupancy(fit: Any, prob: Probability = 0.95) -> pd.DataFrame:
 
 
 def _summaries(fit: Any, prob: float) -> np.ndarray:
-    """(statistic, unit, species), a block of units at a time."""
+    """(statistic, unit, species), a block of units at a time, with the species shared among the cores."""
     model = fit.model
     fixed, basis = (fit.posterior[name].to_numpy() for name in ("occupancy_coef", "basis_coef"))
     count = fixed.shape[0] * fixed.shape[1]
     columns = np.hstack([model._occupancy.matrix, model._basis])
-    result = np.empty((4, len(columns), len(model._species)))
-    for number, season in enumerate(model._seasons):
-        for species in range(len(model._species)):
+    result, workers = np.empty((4, len(columns), len(model._species))), min(cores(), len(model._species), _MOST_THREADS)
+
+    def fill(species: int) -> None:
+        for number, season in enumerate(model._seasons):
             draws = np.concatenate([fixed[:, :, species], basis[:, :, number, species]], axis=-1).reshape(count, -1)
             for units in np.array_split(season.units, 1 + len(season.units) * count // BLOCK):
                 result[:, units, species] = summarise(ndtr(columns[units] @ draws.T), prob)
+
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(workers) as pool:
+        list(pool.map(fill, range(len(model._species))))
     return result
 
 
