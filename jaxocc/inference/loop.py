@@ -230,6 +230,18 @@ class Loop:
         ]
         run.warmup, run.out_of_time = warmup, True
 
+    def _legs(self, have: int, end: int, stride: Callable[[int], int]) -> list[Leg]:
+        """From `have` draws to `end`. A leg stops at the next snapshot, or when its slots are full."""
+        legs = []
+        while have < end:
+            count = min(end - have, SLOTS)
+            if self.snapshots:
+                spacing = stride(have + 1)
+                count = min(count, spacing - have % spacing)
+            have += count
+            legs.append(Leg([self.run.thin] * count, bool(self.snapshots) and have % stride(have) == 0))
+        return legs
+
     def sample(self, length: int, least_stride: int = 1) -> None:
         """Draw until the run has `length` draws a chain, or time runs out. `least_stride` is between snapshots."""
         run, have = self.run, self.run.length
@@ -238,12 +250,8 @@ class Loop:
             return max(least_stride, snapshot_stride(draws, self.snapshots))
 
         while have < length and not ((late := self._must_stop()) and have >= FEWEST_DRAWS):
-            legs, place = [], have
             end = min(FEWEST_DRAWS if late else length, length, have + max(1, self.sweeps_per_chunk // run.thin))
-            while place < end:
-                count = min(end - place, SLOTS, -(place + 1) % stride(place + 1) + 1 if self.snapshots else SLOTS)
-                place += count
-                legs.append(Leg([run.thin] * count, bool(self.snapshots) and place % stride(place) == 0))
+            legs = self._legs(have, end, stride)
             for leg, (drawn, snapshot) in zip(legs, self._advance(legs, "sampling"), strict=True):
                 self.pieces.append(drawn)
                 have += len(leg.sweeps)
