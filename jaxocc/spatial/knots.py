@@ -53,7 +53,7 @@ class KnotField:
         if self.rule == "closest":
             return basis
         if self.kriging is not None:
-            inverses = dense_basis(self.kernel, self.kriging.among, length).precision
+            inverses = stored(dense_basis(self.kernel, self.kriging.among, length).precision)
             near = correlation(self.kernel, self.kriging.to_knots, length)
             # A sum written out is fused, where a reduction would first store a matrix for every place
             weights = sum(take(inverses[:, k], self.kriging.arrangement) * near[k, :, None] for k in range(len(near)))
@@ -74,23 +74,32 @@ class KnotField:
         anchors = split_like(anchors, index)
         return anchors @ weights if self.rule == "sor" else _weighted(anchors, weights, index)
 
+    def _gram(self, basis: Basis, diagonal: Float[Array, " site"]) -> Float[Array, "knot knot"]:
+        index, weights = self._sparse(basis)
+        weights, size = weights.astype(float), len(self.knots)
+        if self.rule == "sor":
+            return (weights * diagonal) @ weights.T
+        half = split_like(jnp.zeros(size * size), diagonal)
+        for first, (knot, weight) in enumerate(zip(index, weights, strict=True)):
+            half = add_at(half, knot * size + index[first:], weight * diagonal * weights[first:])
+        half = half.reshape(size, size)
+        return half + half.T - jnp.diag(jnp.diagonal(half))
+
     def project(
         self, basis: Basis, diagonal: Float[Array, " site"], columns: Float[Array, "site column"]
     ) -> tuple[Float[Array, "knot knot"], Float[Array, "knot column"]]:
         """B' diag(diagonal) B and B' columns, where B takes the knots' values to the sites: a shard's own."""
         index, weights = self._sparse(basis)
-        weights, size = weights.astype(diagonal.dtype), len(self.knots)
+        weights, gram = weights.astype(diagonal.dtype), self._gram(basis, diagonal)
         if self.rule == "sor":
-            return (weights * diagonal) @ weights.T, weights @ columns
+            return gram, weights @ columns
 
-        def add(sums: tuple[Array, Array], neighbour: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        def add(sums: Array, neighbour: tuple[Array, Array]) -> tuple[Array, None]:
             knot, weight = neighbour
-            gram = add_at(sums[0], knot * size + index, weight * diagonal * weights)
-            return (gram, sums[1] + sum_by(weight[:, None] * columns, knot, size)), None
+            return sums + sum_by(weight[:, None] * columns, knot, len(gram)), None
 
-        zeros = jnp.zeros(size * size), jnp.zeros((size, columns.shape[1]))
-        gram, crossed = lax.scan(add, split_like(zeros, diagonal), (index, weights))[0]
-        return gram.reshape(size, size), crossed
+        zeros = split_like(jnp.zeros((len(gram), columns.shape[1])), diagonal)
+        return gram, lax.scan(add, zeros, (index, weights))[0]
 
     @property
     def points(self) -> Any:
