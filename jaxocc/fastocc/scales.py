@@ -77,19 +77,20 @@ def metropolis(
     )
 
 
-def effort_for(name: str, state: State, data: Data, shift: Array | float = 0, wide: bool = False) -> Effort:
+def effort_for(name: str, state: State, data: Data, shift: Array | float = 0, costly: bool = False) -> Effort:
     """The proposal that the warm-up learnt, with a `shift` in its log sd, and enough tries for about a fresh draw.
 
     A short warm-up sees too little of a length's tails, and a chain sticks where the proposal is too thin. So it is
-    `wide` if asked, and always for the seasons, whose proposals cost little and are tried more often.
+    wider for the seasons, and where proposals are `costly` because they sum over the sites' lattices.
     """
     tuning, (center, covariance, stride) = state.tuning, state.proposals[name]
     assert tuning is not None
-    most = _MOST_TRIES[name if name == SPATIAL else "detection" if name in data.detection.factors else "occupancy"]
-    tries = jnp.clip(jnp.round((3.0 if name == SEASON else 1.2) / tuning.yields[name]), 1, most).astype(jnp.int32)
+    kind = SPATIAL if costly or name == SPATIAL else "detection" if name in data.detection.factors else "occupancy"
+    wanted = 3.0 if name == SEASON and not costly else 1.2
+    tries = jnp.clip(jnp.round(wanted / tuning.yields[name]), 1, _MOST_TRIES[kind]).astype(jnp.int32)
     if name == SITE:  # while the other terms climb into place, it would swing far out to make up for them
         tries = jnp.where(tuning.climbing, 0, tries)
-    return Effort(Proposal(center.at[0].add(shift), covariance * (2 if wide or name == SEASON else 1), stride), tries)
+    return Effort(Proposal(center.at[0].add(shift), covariance * (2 if costly or name == SEASON else 1), stride), tries)
 
 
 def _likelihood(side: Side, state: State, data: Data) -> Callable[[Array], Array]:
@@ -188,8 +189,8 @@ def carry_term(key: Array, name: str, state: State, data: Data, shift_sd: Array 
 
 
 def carry_fine(scale: Array, basis: Basis, white: Effects, first: Array, state: State) -> Candidate:
-    """An NNGP's innovations at a spatial scale. Other fields have none."""
-    if FINE not in state.effects:
+    """An NNGP's innovations at a spatial scale. Other processes have none."""
+    if FINE not in white:
         return Candidate({}, {}, jnp.zeros(()))
     assert state.tuning is not None and basis.fine_sd is not None
     precision = state.tuning.curvature.own[FINE] + single(jnp.exp(-2 * scale[0])) / basis.fine_sd**2

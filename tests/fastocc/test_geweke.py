@@ -91,8 +91,9 @@ def test_the_sweep_without_site_effects_keeps_the_joint_distribution(method, who
     assert np.abs(found).max() < z_limit(len(found)), np.round(found, 1)
 
 
-def test_so_it_does_with_no_intercept():
-    found = scores("closest", True, False, summed=True, occupancy="0 + habitat + region")
+@pytest.mark.parametrize(("method", "seasons"), [("closest", False), ("asor", True)])
+def test_so_it_does_with_no_intercept(method, seasons):
+    found = scores(method, True, False, summed=True, occupancy="0 + habitat + region", season_effect=seasons)
     assert np.abs(found).max() < z_limit(len(found)), np.round(found, 1)
 
 

@@ -11,7 +11,7 @@ from scipy.special import expit, logsumexp
 
 import jaxocc
 from jaxocc.fastocc.arrays import Lattice
-from jaxocc.fastocc.sparse import lattice, sampler
+from jaxocc.fastocc.sparse import lattice, processes, sampler
 from jaxocc.sampling.indexing import sum_by
 from tests.fastocc import scheme
 
@@ -36,6 +36,10 @@ def given(data, level=0.0):
 @jax.jit
 def sums_at(fraction, placed, occupancy, missed, log_sd, data):
     return lattice.summed_out(lattice.nodes_at(fraction), placed, occupancy, missed, log_sd, data)
+
+
+def by_site(values):
+    return np.asarray(values).reshape(SITES, lattice.NODES)
 
 
 @jax.jit
@@ -80,7 +84,7 @@ def test_the_sum_averages_to_the_integral_and_is_always_near_it(data, sd, level,
     found = sums[0].log_density + (average - masses[0]).sum() + SITES * constant
     expected, means = integral(occupancy, missed, sd, data)
     assert found == pytest.approx(expected, abs=2e-3)
-    by_fraction = np.array([(each.weights * each.effects).sum(axis=1) for each in sums])
+    by_fraction = np.array([by_site(each.weights * each.effects).sum(axis=1) for each in sums])
     np.testing.assert_allclose((np.exp(masses - average) * by_fraction).mean(axis=0), means, atol=1e-3 * sd)
     assert masses.std(axis=0).mean() < 0.05
 
@@ -89,11 +93,11 @@ def test_the_sum_stays_exact_at_ten_times_the_sd_that_its_lattice_was_placed_for
     (occupancy, missed), fraction, sd = given(data, -9), np.full(SITES, 0.5, "f"), 6.0
     placed = learnt(occupancy, missed, np.log(sd / 10), data)
     sums, nodes = sums_at(fraction, placed, occupancy, missed, np.log(sd), data), lattice.nodes_at(fraction)
-    effects = np.asarray(sums.effects, float)
+    effects, nodes = by_site(sums.effects).astype(float), jax.tree.map(by_site, nodes)
     logit = occupancy[:, None] + effects[data.unit_site]
     by_unit = np.where(data.occupancy.found[:, None], expit(logit), expit(-logit) + missed[:, None] * expit(logit))
     spacing = np.ptp(effects, axis=1) / np.ptp(nodes.white, axis=1)
-    logs = np.asarray(nodes.log_stretch) - effects**2 / (2 * sd**2) + np.log(spacing / sd)[:, None]
+    logs = nodes.log_stretch - effects**2 / (2 * sd**2) + np.log(spacing / sd)[:, None]
     np.add.at(logs, data.unit_site, np.log(by_unit))
     assert sums.log_density == pytest.approx(logsumexp(logs, axis=1).sum(), abs=0.01)
 
@@ -122,15 +126,32 @@ def test_a_narrow_lattice_far_from_its_sites_posterior_soon_finds_it(data):
     for _ in range(6):
         sums = sums_at(np.full(SITES, 0.5, "f"), placed, occupancy, missed, log_sd, data)
         placed = jax.jit(lattice.fitted)(sums, placed, occupancy, log_sd, data)
-    assert np.abs((sums.weights * sums.effects).sum(axis=1) - integral(occupancy, missed, 10, data)[1]).max() < 2
+    assert np.abs(by_site(sums.weights * sums.effects).sum(axis=1) - integral(occupancy, missed, 10, data)[1]).max() < 2
 
 
 def test_an_effect_is_one_of_its_own_lattices_nodes(data):
     (occupancy, missed), effect = given(data), np.linspace(-12, 12, SITES, dtype="f")
     placed = learnt(occupancy, missed, np.log(3.0), data)
     fraction = jax.jit(lattice.fractions)(effect, placed, occupancy, np.log(3.0), data)
-    nodes = sums_at(fraction, placed, occupancy, missed, np.log(3.0), data).effects
+    nodes = by_site(sums_at(fraction, placed, occupancy, missed, np.log(3.0), data).effects)
     assert np.abs(nodes - effect[:, None]).min(axis=1).max() < 1e-3
+
+
+@pytest.mark.parametrize(("method", "occupancy"), [("asor", "1"), ("truncated", "0 + habitat"), ("sor", "habitat")])
+def test_the_fields_information_follows_the_length(method, occupancy):
+    data = jax.device_put(scheme.build(scheme.visits(SITES, 90), method, occupancy=occupancy)._data)
+    field, bends = data.fields["spatial"], np.linspace(0, 2, SITES, dtype="f")
+
+    @jax.jit
+    def both(length):
+        basis = field.basis(length)
+        weights = jax.jacfwd(lambda anchors: field.at_sites(basis, anchors, None))(jnp.zeros(field.sizes[0], "f"))
+        return weights, processes._field_information(basis, bends, None, data)
+
+    for length in (0.1, 0.4):
+        weights, found = both(length)
+        design = np.column_stack([np.ones((SITES, int(occupancy != "0 + habitat"))), weights])
+        np.testing.assert_allclose(found, design.T * bends @ design, atol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -29,26 +29,34 @@ _MOST_LOG_RATIO = 40  # reached only by nodes with no weight to speak of, or bef
 
 
 class Nodes(NamedTuple):
-    white: Float[Array, "site node"]  # g
-    log_stretch: Float[Array, "site node"]  # the log of its slope, but for a constant
+    white: Float[Array, " site*node"]  # g
+    log_stretch: Float[Array, " site*node"]  # the log of its slope, but for a constant
 
 
 class Sums(NamedTuple):
-    effects: Float[Array, "site node"]
-    weights: Float[Array, "site node"]  # each node's posterior probability
+    effects: Float[Array, " site*node"]
+    weights: Float[Array, " site*node"]  # each node's posterior probability
     log_mass: Float[Array, " site"]  # the log density of a site's u, but for a constant
     log_density: Float[Array, ""]  # of the results and every u, as far as it depends on occupancy
     present: Float[Array, " unit"]  # the posterior chance that a unit is occupied
-    flow: Float[Array, "unit node"]  # the weight times the slope of the unit's log likelihood in its predictor
+    flow: Float[Array, " unit*node"]  # the weight times the slope of the unit's log likelihood in its predictor
 
 
-def _wide(values: Float[Array, " row"]) -> Float[Array, "row node"]:
-    """XLA's CPU backend vectorises a loop over such short rows only if nothing in it is broadcast."""
-    return stored(jnp.broadcast_to(values[:, None], (len(values), NODES)))
+def _flat(rows: Float[Array, "row node"]) -> Float[Array, " row*node"]:
+    """XLA's CPU backend is several times as quick over one long axis as over short rows, if nothing is broadcast."""
+    return stored(rows.ravel())
 
 
-def over_nodes(values: Float[Array, "row node"]) -> Float[Array, " row"]:
-    return values @ jnp.ones(NODES, values.dtype)  # several times as fast as `sum`
+def _rows(values: Float[Array, " row*node"]) -> Float[Array, "row node"]:
+    return stored(values).reshape(-1, NODES)
+
+
+def _wide(values: Float[Array, " row"]) -> Float[Array, " row*node"]:
+    return _flat(jnp.broadcast_to(values[:, None], (len(values), NODES)))
+
+
+def over_nodes(values: Float[Array, " row*node"]) -> Float[Array, " row"]:
+    return _rows(values) @ jnp.ones(NODES, values.dtype)  # several times as fast as `sum`
 
 
 def _odds(logit: Array) -> Array:
@@ -60,7 +68,8 @@ def site_uniforms(key: Array, rows: int, data: Data) -> list[Array]:
 
 
 def nodes_at(fraction: Float[Array, " site"]) -> Nodes:
-    fraction, number = _wide(stored(jnp.clip(fraction, _EDGE, 1 - _EDGE))), jnp.arange(NODES, dtype=jnp.float32)
+    fraction = _wide(stored(jnp.clip(fraction, _EDGE, 1 - _EDGE)))
+    number = single(jnp.arange(len(fraction), dtype=jnp.int32) % NODES)
     below, above = number + fraction, NODES - 1 - number + (1 - fraction)
     product = below * above
     return Nodes(stored(_WIDTH / 2 * (below - above) * jax.lax.rsqrt(product)), stored(-1.5 * jnp.log(product)))
@@ -88,11 +97,11 @@ def summed_out(nodes: Nodes, lattice: Lattice, occupancy: Array, missed: Array, 
     usual = jnp.where(found, middle, 1 + missed * middle) / (1 + middle)
     steps = stored(_wide(sd) * nodes.white)
     effects = stored(_wide(mean) + steps)
-    odds = jnp.clip(_wide(middle) * stored(take(stored(_odds(steps)), data.unit_site)), 1 / _MOST_ODDS, _MOST_ODDS)
+    odds = jnp.clip(_wide(middle) * _flat(take(_rows(_odds(steps)), data.unit_site)), 1 / _MOST_ODDS, _MOST_ODDS)
     marked = _wide(stored(jnp.where(found, -1, missed)))
     present = jnp.abs(marked) * odds
     either = jnp.where(marked < 0, 0, 1) + present
-    ratios = product_by(either / (1 + odds) * _wide(stored(1 / usual)), data.unit_site, data.shape[1])
+    ratios = _flat(product_by(_rows(either / (1 + odds) * _wide(stored(1 / usual))), data.unit_site, data.shape[1]))
     priors = jnp.exp(jnp.minimum(nodes.log_stretch - steps * (effects - steps / 2) * single(prior), _MOST_LOG_RATIO))
     weights = stored(jnp.minimum(ratios, math.exp(_MOST_LOG_RATIO)) * priors)
     mass = jnp.maximum(over_nodes(weights), 1 / _MOST_ODDS)
@@ -100,8 +109,8 @@ def summed_out(nodes: Nodes, lattice: Lattice, occupancy: Array, missed: Array, 
 
     log_mass = jnp.log(mass * sd * single(jnp.exp(-log_sd)))
     log_density = total(jnp.log(usual)) + total(data.masked(SITE, log_mass - mean**2 * single(prior / 2), 0))
-    by_unit, after = stored(take(weights, data.unit_site)), present / either
-    flow = by_unit * (after - odds / (1 + odds))
+    by_unit, after = _flat(take(weights.reshape(-1, NODES), data.unit_site)), present / either
+    flow = stored(by_unit * (after - odds / (1 + odds)))
     return Sums(effects, weights, log_mass, log_density, over_nodes(by_unit * after), flow)
 
 
@@ -109,7 +118,8 @@ def slopes(sums: Sums, lattice: Lattice, occupancy: Array, log_sd: Array, data: 
     """Of the log density in each unit's predictor, and of each site's in the log of the sites' sd."""
     (mean, sd), prior = _normal(lattice, occupancy, log_sd, data), single(jnp.exp(-2 * log_sd))
     # The nodes move too. That would add nothing to an integral, and adds a little to the sum
-    pushes = stored(sum_by(sums.flow, data.unit_site, data.shape[1]) - sums.weights * sums.effects * prior)
+    flow = _flat(sum_by(sums.flow.reshape(-1, NODES), data.unit_site, data.shape[1]))
+    pushes = stored(flow - sums.weights * sums.effects * prior)
     by_mean, by_stretch = over_nodes(pushes), over_nodes(pushes * sums.effects)
     by_sd = prior * (over_nodes(sums.weights * sums.effects**2) + sd**2 * (1 + by_stretch + mean * by_mean)) - 1
     by_unit = over_nodes(sums.flow) - lattice.share * take(
@@ -129,9 +139,9 @@ def log_likelihood(sums: Sums, detection: Float[Array, " visit"], data: Data) ->
 def chosen(sums: Sums, uniform: Float[Array, " site"]) -> Float[Array, " site"]:
     """A node's effect for each site, with the chance of its weight."""
     ones = jnp.ones((NODES, NODES), jnp.float32)
-    running = sums.weights @ jnp.triu(ones)
-    node = over_nodes(single(running < _wide(uniform * running[:, -1]))).astype(jnp.int32)
-    return take(sums.effects.ravel(), NODES * jnp.arange(len(node), dtype=jnp.int32) + node)
+    running = sums.weights.reshape(-1, NODES) @ jnp.triu(ones)
+    node = over_nodes(single(running.ravel() < _wide(uniform * running[:, -1]))).astype(jnp.int32)
+    return take(sums.effects, NODES * jnp.arange(len(node), dtype=jnp.int32) + node)
 
 
 def _visited(data: Data) -> tuple[Float[Array, " unit"], Float[Array, " site"]]:

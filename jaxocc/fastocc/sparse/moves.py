@@ -1,29 +1,26 @@
 """The moves. They work on a `relative` state without its site effects, and draw those afresh at the end."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
 from jaxocc.fastocc import density
-from jaxocc.fastocc.arrays import FINE, SEASON, SITE, SPATIAL, Data, Effects, State
+from jaxocc.fastocc.arrays import SEASON, SITE, SPATIAL, Data, Effects, State
 from jaxocc.fastocc.curvature import prior_precision, spans
-from jaxocc.fastocc.density import single, without
+from jaxocc.fastocc.density import without
 from jaxocc.fastocc.hamiltonian import spreads, trajectory
-from jaxocc.fastocc.scales import Candidate, carry_dense, carry_fine, carry_term, effort_for, metropolis
+from jaxocc.fastocc.scales import carry_term
 from jaxocc.fastocc.sparse import lattice
 from jaxocc.fastocc.sparse.lattice import Nodes, Sums
+from jaxocc.fastocc.sparse.processes import move_field, move_seasons
 from jaxocc.fastocc.sparse.relative import actual, lattice_of, log_gain, occupancy_terms, predictors, relative, scaled
-from jaxocc.sampling.fusion import stored
 from jaxocc.sampling.hmc import hmc
-from jaxocc.sampling.indexing import sum_by, take, total
-from jaxocc.spatial.kernels import Basis
+from jaxocc.sampling.indexing import total
 
 _SD_PRIOR_INFORMATION = 6.0  # about what the priors say of the log of the sites' sd
 
@@ -67,61 +64,6 @@ def _move_effects(key: Array, nodes: Nodes, state: State, data: Data) -> State:
     return place(white)._replace(tuning=tuning, acceptances=state.acceptances | {SITE: acceptance})
 
 
-def _move_field(key: Array, given: Callable[[Array], Sums], state: State, data: Data) -> State:
-    """Move the spatial sd and length of a `relative` state, carrying the field and the intercept along."""
-    tuning, present, field, side = state.tuning, state.effects, data.fields[SPATIAL], data.occupancy
-    assert tuning is not None
-    gain, placed, log_sd, lead = jnp.exp(log_gain(state)), lattice_of(state), state.scales[SITE][0], int(side.intercept)
-    fixed = present[side.coef].at[:lead].set(0)
-    rest = stored(density.row_sum(present | {side.coef: fixed}, side))
-
-    def at_sites(joined: Array, fine: Array | None, basis: Basis) -> Array:
-        return single(joined[:lead].sum()) + field.at_sites(basis, single(joined[lead:]), fine)
-
-    def sums_at(by_site: Array) -> tuple[Sums, Array]:
-        occupancy = single(gain) * (rest + take(stored(by_site), data.unit_site))
-        return given(occupancy), occupancy
-
-    # The likelihood is expanded about the typical predictor, which no proposal changes
-    usual = placed.typical - lattice.site_means(placed, rest, data)
-    sums, occupancy = sums_at(usual)
-    slopes = sum_by(lattice.slopes(sums, placed, occupancy, log_sd, data)[0], data.unit_site, data.shape[1])
-    slopes, bends = single(gain) * slopes, single(gain**2) * lattice.bends(sums, log_sd, data)
-    among = np.r_[:lead, spans(data)[SPATIAL]]
-    information = tuning.curvature.dense[np.ix_(among, among)]
-    typical = jnp.concatenate([tuning.typical[side.coef][:lead], tuning.typical[SPATIAL]])
-    if lead and SEASON in present:  # the intercept makes up for any drift in the seasons' mean
-        typical = typical.at[0].add((tuning.typical[SEASON] - present[SEASON]).mean())
-    coef_precision = gain**2 * side.prior.precision[:lead, :lead]
-    coef_shift = gain * side.prior.precision[:lead] @ (side.prior.mean - gain * fixed)
-    pull = information @ typical + jnp.pad(coef_shift, (0, len(among) - lead))
-
-    def place(scale: Array, basis: Basis, white: Effects, first: Array) -> Candidate:
-        moved, noise, log_density = carry_fine(scale, basis, white, first, state)
-        by_site, back = jax.vjp(lambda joined: at_sites(joined, moved.get(FINE), basis), typical)
-        joined, noise[SPATIAL], jacobian = carry_dense(
-            blank.white[SPATIAL],
-            white[SPATIAL],
-            first,
-            information + block_diag(coef_precision, jnp.exp(-2 * scale[0]) * basis.precision),
-            pull + back(slopes + bends * (usual - by_site))[0],
-        )
-        moved |= {side.coef: fixed.at[:lead].set(joined[:lead]), SPATIAL: joined[lead:]}
-        log_density += jacobian + sums_at(at_sites(joined, moved.get(FINE), basis))[0].log_density
-        log_density += density.term_log_prior(moved[SPATIAL], scale, basis)
-        return Candidate(moved, noise, log_density + density.coef_log_prior(gain * moved[side.coef], side))
-
-    fine = {FINE: present[FINE]} if FINE in present else {}
-    joined = jnp.concatenate([present[side.coef][:lead], present[SPATIAL]])
-    blank = Candidate(
-        {name: present[name] for name in (side.coef, SPATIAL, *fine)}, fine | {SPATIAL: joined}, jnp.zeros(())
-    )
-    sd, length = data.scale_priors[SPATIAL]
-    priors = data.scale_priors | {SPATIAL: (sd._replace(unit=sd.unit * gain), length)}
-    effort = effort_for(SPATIAL, state, data, wide=True)
-    return metropolis(key, SPATIAL, place, blank, effort, state, replace(data, scale_priors=priors))
-
-
 def _draw_sites(key: Array, nodes: Nodes, given: Callable[[Nodes], Sums], data: Data) -> Array:
     """Choose between each site's lattice and one at a fresh fraction, by Metropolis, and then among its nodes."""
     fraction, coin, pick = lattice.site_uniforms(key, 3, data)
@@ -131,8 +73,8 @@ def _draw_sites(key: Array, nodes: Nodes, given: Callable[[Nodes], Sums], data: 
 
 
 def move_without_sites(key: Array, state: State, data: Data) -> State:
-    """Move the effects and the sites' sd, and then the spatial sd and length. Then draw the site effects afresh."""
-    keys, placed = jr.split(key, 3), lattice_of(state)
+    """Move the effects and the sites' sd, and then the processes' sds and lengths. Then draw the site effects."""
+    keys, placed = jr.split(key, 4), lattice_of(state)
     fraction = lattice.fractions(state.effects[SITE], placed, predictors(state, data)[0], state.scales[SITE][0], data)
     nodes = lattice.nodes_at(fraction)
     state = _move_effects(keys[0], nodes, relative(state._replace(effects=without(state.effects, SITE))), data)
@@ -142,21 +84,23 @@ def move_without_sites(key: Array, state: State, data: Data) -> State:
         return lattice.summed_out(nodes, placed, occupancy, missed, log_sd, data)
 
     if SPATIAL in state.effects:
-        state = _move_field(keys[1], partial(given, nodes), state, data)
+        state = move_field(keys[1], partial(given, nodes), state, data)
+    if SEASON in state.effects:
+        state = move_seasons(keys[3], partial(given, nodes), state, data)
     state = actual(state)
     sites = _draw_sites(keys[2], nodes, partial(given, occupancy=predictors(state, data)[0]), data)
     return state._replace(effects=state.effects | {SITE: sites})
 
 
 def move_other_scales(key: Array, state: State, data: Data) -> State:
-    """The sds and lengths of the seasons and groups, given the site effects."""
+    """The sds of the groups and of detection's seasons, given the site effects."""
     tuning = state.tuning
     assert tuning is not None
     # What the warm-up learnt is `relative`
     typical = scaled(state._replace(effects=tuning.typical), log_gain(state)).effects
     levels = tuning.levels | {"occupancy": tuning.levels["occupancy"] * jnp.exp(log_gain(state))}
     moved = state._replace(tuning=tuning._replace(typical=typical, levels=levels))
-    for number, name in enumerate(sorted(state.scales.keys() - {SITE, SPATIAL})):
+    for number, name in enumerate(sorted(state.scales.keys() - {SITE, SPATIAL, SEASON})):
         shift = log_gain(state) if name in data.occupancy.factors else 0
         moved = carry_term(jr.fold_in(key, number), name, moved, data, shift)
     return moved._replace(tuning=tuning)
