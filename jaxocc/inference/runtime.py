@@ -15,6 +15,8 @@ from jaxocc.data.cache import cache_folder
 from jaxocc.errors import InputError
 
 _CACHE_LOCK = threading.RLock()
+# M_TRIM_THRESHOLD; M_TOP_PAD, at the size of a thread's heap, so that none is unmapped; M_MMAP_THRESHOLD, at its most
+_REUSE = {-1: 2**28, -2: 2**26, -3: 2**25}
 
 
 @contextmanager
@@ -62,6 +64,16 @@ def release_memory() -> None:
     gc.collect()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
+
+
+def reuse_memory() -> None:
+    """Have glibc keep freed memory until `release_memory`. It holds for the whole process, so is only for a worker.
+
+    Otherwise the work space of each compiled call goes back to the system, and the next call faults it in again.
+    """
+    if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for option, size in _REUSE.items():
+            tune(option, size)
 
 
 def present_cores() -> int:

@@ -73,8 +73,10 @@ def _fit_species(surveys: "Surveys", job: Job) -> Outcome:
     from jaxocc.assess.summaries import STATISTICS
     from jaxocc.fastocc import results
     from jaxocc.fastocc.model import FastOcc
+    from jaxocc.inference.runtime import reuse_memory
     from jaxocc.schemes.trends import trend
 
+    reuse_memory()
     began, model = time.monotonic(), FastOcc(surveys, job.species, **job.model)
     model._keep_notes(job.notes)
     _limit_programs(model)
