@@ -99,7 +99,7 @@ def main() -> None:
     benchmarks = {"workers": workers, "dragonflies": dragonflies}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="+", choices=list(benchmarks))
-    parser.add_argument("--species", type=int, default=8, help="for `workers`: how many")
+    parser.add_argument("--species", type=int, default=16, help="for `workers`: how many")
     parser.add_argument("--sweeps", type=int, default=300, help="for `workers`: the warm-up's sweeps, and the draws")
     parser.add_argument("--out", type=Path, help="for `dragonflies`: keep the results in this folder")
     options = parser.parse_args()
