@@ -95,7 +95,7 @@ def _field_information(basis: Basis, bends: Array, state: State, data: Data) -> 
     """The information about the intercept, if there is one, and the anchors, from that about each site's predictor.
 
     Near or below the knots' spacing, the length changes their weights, and so this, a great deal. With the warm-up's
-    average in its place, the length mixes several times more slowly. An NNGP's would cost too much to find afresh.
+    average in its place, the length can mix several times more slowly. An NNGP's would cost too much to find afresh.
     """
     field, first = data.fields[SPATIAL], int(not data.occupancy.intercept)
     if not isinstance(field, KnotField) or field.rule == "closest":
