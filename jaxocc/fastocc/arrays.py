@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 from jaxocc.inference.priors import Prior
 from jaxocc.sampling.indexing import take
 from jaxocc.sampling.proposal import Proposal
+from jaxocc.sampling.rotation import Rotation
 from jaxocc.spatial.kernels import Basis
 from jaxocc.spatial.knots import KnotField
 from jaxocc.spatial.nngp import NeighbourField
@@ -175,6 +176,7 @@ class Tuning(NamedTuple):
     diverging: Array
     acceptance: Array
     climbing: Array  # whether the chain is still on its way in from the start
+    rotation: Rotation | None = None  # if site effects are summed out, the axes in which the field follows its scale
 
 
 class State(NamedTuple):

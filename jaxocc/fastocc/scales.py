@@ -26,8 +26,21 @@ from jaxocc.sampling.indexing import sum_by, take, total
 from jaxocc.sampling.proposal import TARGET, Proposal
 from jaxocc.spatial.kernels import Basis
 
-# The most proposals a sweep: fewer where each costs a pass over the visits, or new weights and factors
-_MOST_TRIES = {"occupancy": 12, "detection": 3, SPATIAL: 6}
+
+class Budget(NamedTuple):
+    """What a sweep spends on a scale."""
+
+    fresh: float  # how many fresh draws its proposals should be worth
+    most: int  # proposals: fewer where each costs a pass over the visits, or new weights and factors
+    width: float = 1  # times the learnt covariance. A short warm-up misses a length's tails, where a chain then sticks
+
+
+_BUDGETS = {
+    "occupancy": Budget(1.2, 12),
+    "detection": Budget(1.2, 3),
+    SEASON: Budget(3.0, 12, width=2),
+    SPATIAL: Budget(1.2, 6),
+}
 
 
 class Candidate(NamedTuple):
@@ -77,20 +90,14 @@ def metropolis(
     )
 
 
-def effort_for(name: str, state: State, data: Data, shift: Array | float = 0, costly: bool = False) -> Effort:
-    """The proposal that the warm-up learnt, with a `shift` in its log sd, and enough tries for about a fresh draw.
-
-    A short warm-up sees too little of a length's tails, and a chain sticks where the proposal is too thin. So it is
-    wider for the seasons, and where proposals are `costly` because they sum over the sites' lattices.
-    """
+def effort_for(name: str, budget: Budget, state: State, shift: Array | float = 0) -> Effort:
+    """The proposal that the warm-up learnt, with a `shift` in its log sd, and the tries that the budget buys."""
     tuning, (center, covariance, stride) = state.tuning, state.proposals[name]
     assert tuning is not None
-    kind = SPATIAL if costly or name == SPATIAL else "detection" if name in data.detection.factors else "occupancy"
-    wanted = 3.0 if name == SEASON and not costly else 1.2
-    tries = jnp.clip(jnp.round(wanted / tuning.yields[name]), 1, _MOST_TRIES[kind]).astype(jnp.int32)
+    tries = jnp.clip(jnp.round(budget.fresh / tuning.yields[name]), 1, budget.most).astype(jnp.int32)
     if name == SITE:  # while the other terms climb into place, it would swing far out to make up for them
         tries = jnp.where(tuning.climbing, 0, tries)
-    return Effort(Proposal(center.at[0].add(shift), covariance * (2 if costly or name == SEASON else 1), stride), tries)
+    return Effort(Proposal(center.at[0].add(shift), covariance * budget.width, stride), tries)
 
 
 def _likelihood(side: Side, state: State, data: Data) -> Callable[[Array], Array]:
@@ -142,8 +149,8 @@ def _following(state: State, data: Data) -> tuple[Effects, Array]:
     return shifts | {SITE: -pull / (curvature.own[SITE] + usual)}, offset
 
 
-def carry_term(key: Array, name: str, state: State, data: Data, shift_sd: Array | float = 0) -> State:
-    """Move the scale of the seasons, the sites or a group, with the term's effects. `shift_sd` is the proposal's."""
+def carry_term(key: Array, name: str, state: State, data: Data, effort: Effort | None = None) -> State:
+    """Move the scale of the seasons, the sites or a group, with the term's effects."""
     tuning, present = state.tuning, state.effects[name]
     assert tuning is not None
     side = data.detection if name in data.detection.factors else data.occupancy
@@ -185,7 +192,8 @@ def carry_term(key: Array, name: str, state: State, data: Data, shift_sd: Array 
         return Candidate(moved, {name: noise}, log_density)
 
     blank = Candidate(base, {name: present}, jnp.zeros(()))
-    return metropolis(key, name, place, blank, effort_for(name, state, data, shift_sd), state, data)
+    effort = effort or effort_for(name, _BUDGETS[SEASON if name == SEASON else side.role], state)
+    return metropolis(key, name, place, blank, effort, state, data)
 
 
 def carry_fine(scale: Array, basis: Basis, white: Effects, first: Array, state: State) -> Candidate:
@@ -235,7 +243,7 @@ def carry_field(key: Array, state: State, data: Data) -> State:
 
     effects = {name: present[name] for name in moving}
     blank = Candidate(effects, without(effects, SITE), jnp.zeros(()))
-    return metropolis(key, SPATIAL, place, blank, effort_for(SPATIAL, state, data), state, data)
+    return metropolis(key, SPATIAL, place, blank, effort_for(SPATIAL, _BUDGETS[SPATIAL], state), state, data)
 
 
 def hold_term(key: Array, name: str, state: State, data: Data) -> State:

@@ -107,8 +107,14 @@ def _renewal(done: Array, total: Array) -> Array:
     return jnp.where(due, jnp.minimum(3 / (done / _RENEW_EVERY + 3), 0.7), 0)
 
 
-def adapt(state: State, data: Data, warmup: Warmup, renewal: Callable[[Array, Array], Array] = _renewal) -> State:
-    """`renewal` is the weight of a fresh curvature, after so many sweeps of so many."""
+def adapt(
+    state: State,
+    data: Data,
+    warmup: Warmup,
+    renewal: Callable[[Array, Array], Array] = _renewal,
+    acceptance: float = _ACCEPTANCE,
+) -> State:
+    """`renewal` is the weight of a fresh curvature, after so many sweeps of so many. `acceptance` is HMC's aim."""
     done = warmup.iteration.astype(float)
     proposals = {
         name: proposal.learn(state.scales[name], state.acceptances[name], done)
@@ -120,7 +126,7 @@ def adapt(state: State, data: Data, warmup: Warmup, renewal: Callable[[Array, Ar
     def averaged(old: Array, new: Array) -> Array:
         return old + (4 / (done + 4)).astype(old.dtype) * (new - old)
 
-    angle = tuning.angle * jnp.exp((tuning.acceptance - _ACCEPTANCE) * 3 / (done + 6) ** 0.75)
+    angle = tuning.angle * jnp.exp((tuning.acceptance - acceptance) * 3 / (done + 6) ** 0.75)
     worth = {name: 0.01 + state.acceptances[name] * each.stride**2 for name, each in proposals.items()}
     tuning = tuning._replace(
         renewal=jnp.where(done + 1 < 0.9 * warmup.total, renewal(done, warmup.total), 0),

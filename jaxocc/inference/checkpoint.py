@@ -81,12 +81,14 @@ class Checkpoint:
         with precision():
             like = start_chain.eval_shape(sampler, np.int64(0), np.uint32(0), model._data, {})
         shapes = {name: (leaf.shape, leaf.dtype) for name, leaf in named(like).items()}
-        if shapes != {name: (leaf.shape, leaf.dtype) for name, leaf in saved["chains"][0].items()}:
+        blanks = {name: np.zeros(*shapes[name]) for name in sampler.optional if name in shapes}
+        held = [blanks | each for each in saved["chains"]]
+        if shapes != {name: (leaf.shape, leaf.dtype) for name, leaf in held[0].items()}:
             raise ChangedError(
                 f"{self.path} holds the state of jaxocc {self.header['jaxocc_version']}'s sampler, which is not this "
                 f"one's. Finish the run with that release; or {_AFRESH}."
             )
-        chains = [jax.tree.unflatten(jax.tree.structure(like), map(each.get, shapes)) for each in saved["chains"]]
+        chains = [jax.tree.unflatten(jax.tree.structure(like), map(each.get, shapes)) for each in held]
         return Run(**saved | {"chains": chains, "out_of_time": False})
 
     def offer(self, current: Callable[[], Run], now: bool = False) -> None:

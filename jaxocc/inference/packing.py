@@ -73,7 +73,7 @@ def unpack_run(model: "Model", groups: dict[str, xr.Dataset], facts: dict[str, A
 
     wanted = named(like)
     fitting = {name for name, leaf in wanted.items() if name in saved and saved[name].shape[1:] == leaf.shape}
-    whole = all(name in fitting or not leaf.size for name, leaf in wanted.items())
+    whole = all(name in fitting or name in sampler.optional or not leaf.size for name, leaf in wanted.items())
     if whole:
         blanks = [jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)] * count
     else:

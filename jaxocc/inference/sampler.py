@@ -50,6 +50,7 @@ class Sampler:
         track: long arrays of which only a running mean and sd are kept.
         snapshot: long arrays kept at a few evenly spaced draws.
         most_snapshots: how many of those a chain keeps if they are small. Each ends a call, which slows quick sweeps.
+        optional: parts of a chain, by their stored names, that a stored run may lack. It carries on with zeros.
     """
 
     init: Callable[[Array, Data, Values], State]
@@ -60,6 +61,7 @@ class Sampler:
     track: Callable[[State, Data], Values] = _nothing
     snapshot: Callable[[State, Data], Values] = _nothing
     most_snapshots: int = 0
+    optional: tuple[str, ...] = ()
 
     def sweep(self, key: Array, state: State, data: Data) -> State:
         return self.checked_sweep(key, state, data)[0]

@@ -9,7 +9,7 @@ import pytest
 
 from jaxocc.fastocc import augmented, density, scales, sweep
 from jaxocc.fastocc.simulate import observe
-from jaxocc.fastocc.sparse import lattice
+from jaxocc.fastocc.sparse import lattice, processes
 from jaxocc.inference.runtime import precision
 from tests.fastocc import scheme
 from tests.monte_carlo import geweke, z_limit
@@ -37,7 +37,10 @@ def scores(method, accelerate, whole, summed=False, **options):
             state = sampler.init(key, data, {})
             if summed:  # so that the other effects follow the sites' sd by a good part
                 state.proposals["site"] = state.proposals["site"]._replace(center=jnp.array([0.5]))
-            return sampler.blocks[0](key, state, data) if accelerate else state
+            state = sampler.blocks[0](key, state, data) if accelerate else state
+            if summed and method != "none":
+                state = state._replace(tuning=state.tuning._replace(rotation=processes.field_rotation(state, data)))
+            return state
 
         # The tuning is whatever a chain starts with, which is poor, and has nothing to do with the states below
         blank = jax.jit(prepare)(jr.key(5))

@@ -1,5 +1,7 @@
 """The lattice over which site effects are summed, against dense integrals; and which data get it."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from scipy.special import expit, logsumexp
 import jaxocc
 from jaxocc.fastocc.arrays import Lattice
 from jaxocc.fastocc.sparse import lattice, processes, sampler
+from jaxocc.inference import bundle
 from jaxocc.sampling.indexing import sum_by
 from tests.fastocc import scheme
 
@@ -176,3 +179,27 @@ def test_a_fit_that_kept_its_site_effects_opens_and_carries_on(tmp_path):
         longer = jaxocc.load(tmp_path / "fit.nc").extend(draws=10)
     assert longer.model._sums_out_sites and longer.posterior.sizes["draw"] == 30
     xr.testing.assert_equal(longer.posterior.isel(draw=slice(20)), old.posterior)
+
+
+@pytest.mark.slow
+def test_a_fit_or_checkpoint_with_no_rotation_carries_straight_on(tmp_path):
+    model, path = scheme.build(scheme.visits(1000, 2000), "asor", summed=True, **scheme.BARE), tmp_path / "run.zip"
+    options = {"seed": 1, "chains": 1, "warmup": 30, "draws": 20, "checkpoint": path}
+    old = model.fit(**options)
+    parts = [name for name in old._groups["sampler_state"] if "rotation" in name]
+    assert len(parts) == 2 and all(old._groups["sampler_state"][name].any() for name in parts)
+
+    run, arrays = bundle.read_tree(path)
+    run["chains"] = [{name: leaf for name, leaf in chain.items() if name not in parts} for chain in run["chains"]]
+    bundle.write_bundle(path, bundle.read_header(path), (run, arrays))
+    resumed = model.fit(**options)
+    xr.testing.assert_equal(resumed.posterior, old.posterior)
+
+    old._groups["sampler_state"] = old._groups["sampler_state"].drop_vars(parts)
+    old.save(tmp_path / "fit.nc")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*different sampler")
+        longer = jaxocc.load(tmp_path / "fit.nc").extend(draws=20)
+    xr.testing.assert_equal(longer.posterior, resumed.extend(draws=20).posterior)
+    assert not longer._groups["sampler_state"][parts[0]].any()
+    assert longer.posterior["spatial_length"][0, 20:].std() > 0

@@ -14,7 +14,7 @@ from jaxocc.fastocc.arrays import SEASON, SITE, SPATIAL, Data, Effects, State
 from jaxocc.fastocc.curvature import prior_precision, spans
 from jaxocc.fastocc.density import without
 from jaxocc.fastocc.hamiltonian import spreads, trajectory
-from jaxocc.fastocc.scales import carry_term
+from jaxocc.fastocc.scales import Budget, carry_term, effort_for
 from jaxocc.fastocc.sparse import lattice
 from jaxocc.fastocc.sparse.lattice import Nodes, Sums
 from jaxocc.fastocc.sparse.processes import move_field, move_seasons
@@ -23,6 +23,7 @@ from jaxocc.sampling.hmc import hmc
 from jaxocc.sampling.indexing import total
 
 _SD_PRIOR_INFORMATION = 6.0  # about what the priors say of the log of the sites' sd
+_OTHER_SCALES = Budget(2.0, 6)
 
 
 def _move_effects(key: Array, nodes: Nodes, state: State, data: Data) -> State:
@@ -101,6 +102,6 @@ def move_other_scales(key: Array, state: State, data: Data) -> State:
     levels = tuning.levels | {"occupancy": tuning.levels["occupancy"] * jnp.exp(log_gain(state))}
     moved = state._replace(tuning=tuning._replace(typical=typical, levels=levels))
     for number, name in enumerate(sorted(state.scales.keys() - {SITE, SPATIAL, SEASON})):
-        shift = log_gain(state) if name in data.occupancy.factors else 0
-        moved = carry_term(jr.fold_in(key, number), name, moved, data, shift)
+        effort = effort_for(name, _OTHER_SCALES, moved, log_gain(state) if name in data.occupancy.factors else 0)
+        moved = carry_term(jr.fold_in(key, number), name, moved, data, effort)
     return moved._replace(tuning=tuning)

@@ -10,21 +10,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import block_diag
+from jax.scipy.linalg import block_diag, solve_triangular
 
 from jaxocc.fastocc import density
 from jaxocc.fastocc.arrays import FINE, SEASON, SITE, SPATIAL, Data, Effects, State
 from jaxocc.fastocc.curvature import spans
 from jaxocc.fastocc.density import single, without
-from jaxocc.fastocc.scales import Candidate, carry_dense, carry_fine, effort_for, level, metropolis
+from jaxocc.fastocc.scales import Budget, Candidate, carry_dense, carry_fine, effort_for, level, metropolis
 from jaxocc.fastocc.sparse import lattice
 from jaxocc.fastocc.sparse.lattice import Sums
 from jaxocc.fastocc.sparse.relative import lattice_of, log_gain
 from jaxocc.sampling.across import summed
 from jaxocc.sampling.fusion import stored
 from jaxocc.sampling.indexing import sum_by, take
+from jaxocc.sampling.rotation import Rotation
 from jaxocc.spatial.kernels import Basis
 from jaxocc.spatial.knots import KnotField
+
+_BUDGETS = {SPATIAL: Budget(1.2, 6, width=2), SEASON: Budget(2.0, 6, width=2)}
+_LEADING = 64  # of the field's axes are chosen. The rest stay near the knots, from coarse to fine
 
 Given = Callable[[Array], Sums]  # at an actual occupancy predictor
 # `joined` is the intercept, if there is one, and then a process's anchors. `fine` is an NNGP's innovations.
@@ -48,18 +52,47 @@ def _usual_information(name: str, state: State, data: Data) -> Array:
     return state.tuning.curvature.dense[np.ix_(among, among)]
 
 
+def blank_rotation(state: State, data: Data) -> Rotation:
+    size = len(_joined(SPATIAL, state.effects, data))
+    return Rotation.none(size, min(size, _LEADING))
+
+
+def field_rotation(state: State, data: Data) -> Rotation:
+    """Axes that begin with the patterns in the field that the data, rather than the prior, decide.
+
+    As the scale changes, the first axes keep their place and the later ones follow. With the knots as axes, the field
+    would change between them where the data are many, and the likelihood's departure from a normal would resist.
+    """
+    side, center, information = (
+        data.occupancy,
+        state.proposals[SPATIAL].center,
+        _usual_information(SPATIAL, state, data),
+    )
+    lead, prior = (
+        int(side.intercept),
+        jnp.exp(-2 * center[0]) * data.fields[SPATIAL].basis(jnp.exp(center[1])).precision,
+    )
+    root = jnp.linalg.cholesky(information + block_diag(side.prior.precision[:lead, :lead], prior))
+    share = solve_triangular(root, solve_triangular(root, information, lower=True).T, lower=True)
+    return Rotation.towards(root @ jnp.linalg.eigh(share)[1][:, ::-1][:, :_LEADING])
+
+
 def _carry(key: Array, name: str, likelihood: Likelihood, normal: Normal, state: State, data: Data) -> State:
+    assert state.tuning is not None
     side, gain, present = data.occupancy, jnp.exp(log_gain(state)), state.effects
     lead, fixed, joined = int(side.intercept), _others(name, state, data)[side.coef], _joined(name, present, data)
     coef_precision = gain**2 * side.prior.precision[:lead, :lead]
     coef_shift = gain * side.prior.precision[:lead] @ (side.prior.mean - gain * fixed)
     fine = {FINE: present[FINE]} if name == SPATIAL and FINE in present else {}
+    axes = (name == SPATIAL and state.tuning.rotation) or Rotation.none(len(joined))
 
     def place(scale: Array, basis: Basis, white: Effects, first: Array) -> Candidate:
         moved, noise, log_density = carry_fine(scale, basis, white, first, state)
         information, shift = normal(moved.get(FINE), basis)
         precision = information + block_diag(coef_precision, jnp.exp(-2 * scale[0]) * basis.precision)
-        new, noise[name], jacobian = carry_dense(joined, white[name], first, precision, shift.at[:lead].add(coef_shift))
+        rotated = axes.symmetric(precision), axes.forth(shift.at[:lead].add(coef_shift))
+        new, noise[name], jacobian = carry_dense(axes.forth(joined), white[name], first, *rotated)
+        new = jnp.where(first, joined, axes.back(new))
         moved |= {side.coef: fixed.at[:lead].set(new[:lead]), name: new[lead:]}
         log_density += jacobian + likelihood(new, moved.get(FINE), basis)
         log_density += density.term_log_prior(moved[name], scale, basis)
@@ -68,7 +101,7 @@ def _carry(key: Array, name: str, likelihood: Likelihood, normal: Normal, state:
     blank = Candidate({term: present[term] for term in (side.coef, name, *fine)}, fine | {name: joined}, jnp.zeros(()))
     sd, length = data.scale_priors[name]
     priors = data.scale_priors | {name: (sd._replace(unit=sd.unit * gain), length)}
-    effort = effort_for(name, state, data, costly=True)
+    effort = effort_for(name, _BUDGETS[name], state)
     return metropolis(key, name, place, blank, effort, state, replace(data, scale_priors=priors))
 
 

@@ -4,19 +4,22 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxocc.fastocc import sweep
-from jaxocc.fastocc.arrays import SITE, Data, State
+from jaxocc.fastocc.arrays import SITE, SPATIAL, Data, State
 from jaxocc.fastocc.augmented import recentre_groups
 from jaxocc.fastocc.sparse.information import blank_curvature, renew_lattice
 from jaxocc.fastocc.sparse.moves import move_other_scales, move_without_sites
+from jaxocc.fastocc.sparse.processes import blank_rotation, field_rotation
 from jaxocc.fastocc.sparse.relative import relative
 from jaxocc.inference.sampler import Values, Warmup
+from jaxocc.sampling.rotation import Rotation
 
 FEWEST_SITES = 1000
 MEAN_SEASONS, MOST_SEASONS = 3, 100  # with a visit, at a site. The second keeps the lattice's products within range
-_RENEW_EVERY = 5
+_RENEW_EVERY, _ROTATE_EVERY = 5, 15
+_ACCEPTANCE = 0.92  # of the Hamiltonian move. Its steps are a small part of a sweep, and a rejection wastes much of one
 
 
 def suits(data: Data) -> bool:
@@ -35,7 +38,9 @@ def working_bytes(data: Data) -> int:
 def init(key: Array, data: Data, start: Values) -> State:
     state = sweep.init_fast(key, data, start)
     assert state.tuning is not None
-    return state._replace(tuning=state.tuning._replace(curvature=blank_curvature(state.tuning.curvature, data)))
+    curvature = blank_curvature(state.tuning.curvature, data)
+    rotation = blank_rotation(state, data) if SPATIAL in state.effects else None
+    return state._replace(tuning=state.tuning._replace(curvature=curvature, rotation=rotation))
 
 
 def _renewal(done: Array, total: Array) -> Array:
@@ -45,9 +50,15 @@ def _renewal(done: Array, total: Array) -> Array:
 
 
 def adapt(state: State, data: Data, warmup: Warmup) -> State:
-    learnt = sweep.adapt(relative(state), data, warmup, _renewal)
-    return state._replace(proposals=learnt.proposals, tuning=learnt.tuning)
+    learnt = sweep.adapt(relative(state), data, warmup, _renewal, _ACCEPTANCE)
+    tuning = learnt.tuning
+    assert tuning is not None
+    if (old := tuning.rotation) is not None:
+        due = warmup.iteration % _ROTATE_EVERY == _ROTATE_EVERY - 1
+        tuning = tuning._replace(rotation=lax.cond(due, lambda: field_rotation(learnt, data), lambda: old))
+    return state._replace(proposals=learnt.proposals, tuning=tuning)
 
 
 _BLOCKS = renew_lattice, move_without_sites, recentre_groups, move_other_scales
-SPARSE = replace(sweep.FAST, init=init, blocks=_BLOCKS, adapt=adapt)
+_OPTIONAL = tuple(f"state.tuning.rotation.{part}" for part in Rotation._fields)
+SPARSE = replace(sweep.FAST, init=init, blocks=_BLOCKS, adapt=adapt, optional=_OPTIONAL)
