@@ -63,9 +63,11 @@ def test_a_run_stopped_again_and_again_ends_as_an_unbroken_one(tmp_path, stop_af
 
 
 @pytest.mark.slow
-def test_quadrats_that_stop_one_by_one_resume_too(tmp_path, stop_after):
+def test_quadrats_that_stop_one_by_one_resume_too(tmp_path, stop_after, monkeypatch):
+    legs = Loop._legs
+    monkeypatch.setattr(Loop, "_legs", lambda *given: legs(*given)[:2])  # many chunks, however fast the machine
     built, options = jaxocc.Multistate(jaxocc.Census(many_quadrats()), "none"), {"chains": 2, "target_ess": 100}
-    broken, stops = with_stops(lambda: built.fit(1, checkpoint=tmp_path / "run.zip", **options), stop_after, 23)
+    broken, stops = with_stops(lambda: built.fit(1, checkpoint=tmp_path / "run.zip", **options), stop_after, 13)
     assert stops >= 3 and len(set(broken._header["run"]["paces"])) > 1
     assert_same_run(broken, built.fit(1, **options))
 

@@ -18,6 +18,7 @@ COMMAND = """
 from jaxocc.cli.main import app
 from jaxocc.inference import checkpoint, loop, parts
 checkpoint.SECONDS, loop.Loop.chunk_seconds, parts.PartsLoop.chunk_seconds = 0, 0.01, 0.01
+loop.Loop.stretch = parts.PartsLoop.stretch = 1
 app()
 """
 CASES = {
