@@ -115,6 +115,7 @@ def local(environments: list[dict[str, str]]) -> Iterator["Client"]:
 
     settings: dict[str, Any] = {
         "distributed.scheduler.worker-saturation": 1.0,  # no species waits behind another while a worker is free
+        "distributed.deploy.lost-worker-timeout": "52w",  # or one that is down 15 s after a death is closed for good
         "distributed.scheduler.http.routes": [],
         "distributed.worker.http.routes": [],
         "distributed.worker.profile.enabled": False,  # dask's watch on itself takes a share of the fits' cores

@@ -6,7 +6,9 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 
+import dask
 import psutil
 import pytest
 
@@ -143,6 +145,13 @@ def test_local_workers_suit_the_cores_the_memory_and_the_gpus(monkeypatch):
     ]:
         with pytest.raises(InputError, match=message):
             plan(**options)
+
+
+def test_a_local_worker_that_is_slow_to_start_again_is_not_given_up():
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "10ms"}), cluster.local([{}]) as client:
+        os.kill(first := client.submit(os.getpid, pure=False).result(), signal.SIGKILL)
+        time.sleep(1)
+        assert client.submit(os.getpid, pure=False).result(timeout=30) != first
 
 
 @pytest.mark.slow
