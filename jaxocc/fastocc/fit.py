@@ -8,14 +8,10 @@ from jaxocc.errors import counted
 from jaxocc.occupancy import results
 from jaxocc.occupancy.fit import OccupancyFit
 from jaxocc.occupancy.structure import Structure
+from jaxocc.results.references import DIANA_2023
 
 if TYPE_CHECKING:  # it loads matplotlib
     from jaxocc.results.reporting import Narrative
-
-REFERENCE = (
-    "Diana, A., Dennis, E. B., Matechou, E. and Morgan, B. J. T. (2023). Fast Bayesian inference for large occupancy "
-    "datasets. Biometrics. doi:10.1111/biom.13816"
-)
 
 
 def _methods(structure: Structure) -> str:
@@ -46,4 +42,4 @@ class FastOccFit(OccupancyFit):
         from jaxocc.results.reporting import Narrative
 
         sections = report.sections(self._result, each_term=False)
-        return Narrative(report.findings(self._result), sections, _methods(self._result.analysis.structure), REFERENCE)
+        return Narrative(report.findings(self._result), sections, _methods(self._result.analysis.structure), DIANA_2023)

@@ -12,17 +12,13 @@ from jaxocc.multistate.identification import stacked
 from jaxocc.multistate.plots import ROUGH_RHAT, MultistatePlots, most_varied
 from jaxocc.multistate.structure import Structure
 from jaxocc.results.plots.report import Picture, Section
+from jaxocc.results.references import FUKAYA
 from jaxocc.results.reporting import Narrative
-
-REFERENCE = (
-    "Fukaya, K., Royle, J. A., Okuda, T., Nakaoka, M. and Noda, T. (2017). A multistate dynamic site occupancy model "
-    "for spatially aggregated sessile communities. Methods in Ecology and Evolution."
-)
 
 
 def narrative(structure: Structure, posterior: xr.Dataset, plot: MultistatePlots) -> Narrative:
     sections = _sections(structure, posterior, plot)
-    return Narrative(_findings(structure, posterior), sections, _methods(structure), REFERENCE)
+    return Narrative(_findings(structure, posterior), sections, _methods(structure), FUKAYA)
 
 
 def _findings(structure: Structure, posterior: xr.Dataset) -> list[str]:
