@@ -5,7 +5,16 @@ from typing import Any
 
 from jaxocc.errors import check_names
 
-_NAMES = ("eastern_birds", "hubbard_brook", "niwot_tundra", "swedish_dragonflies", "swiss_tits")
+_NAMES = (
+    "eastern_birds",
+    "hubbard_brook",
+    "niwot_tundra",
+    "swedish_dragonflies",
+    "swiss_crossbill",
+    "swiss_tits",
+    "two_forests",
+    "water_voles",
+)
 __all__ = ["load", *_NAMES]
 
 

@@ -1,8 +1,7 @@
 """Forest birds of the eastern United States, from the North American Breeding Bird Survey."""
 
-import numpy as np
-
 from jaxocc.datasets.download import Original, floats
+from jaxocc.datasets.tidying import spoccupancy_visits
 from jaxocc.surveys.surveys import Surveys
 
 ORIGINAL = Original(
@@ -25,14 +24,8 @@ def eastern_birds() -> Surveys:
     MIT licence.
     """
     raw = ORIGINAL.read_r()["data.list"]
-    results = raw["y"].astype(float).rename(dim_0="species", dim_1="site", dim_2="season", dim_3="survey")
-    counts = results.to_dataset("species").assign_coords(
-        season=floats(raw["occ.covs"]["years"])[0],
-        **{name: np.arange(results.sizes[name]) + 1 for name in ("site", "survey")},
-    )
-    for name, source in {"day": "day", "observer": "obs", "first_year": "obs.first.year"}.items():
-        counts[name] = (("site", "season"), floats(raw["det.covs"][source]))
-    x, y = floats(raw["coords"]).T
-    counts = counts.assign(region=("site", floats(raw["occ.covs"]["BCR"])), x=("site", x), y=("site", y))
-    visits = counts.to_dataframe(["site", "season", "survey"]).dropna(how="all", subset=results["species"].values)
-    return Surveys(visits.reset_index().astype(dict.fromkeys(["site", "season", "survey", "observer", "region"], int)))
+    sources = {"day": "day", "observer": "obs", "first_year": "obs.first.year"}
+    covariates = {name: raw["det.covs"][source] for name, source in sources.items()}
+    covariates["region"] = raw["occ.covs"]["BCR"]
+    visits = spoccupancy_visits(raw["y"], raw["coords"], covariates, seasons=floats(raw["occ.covs"]["years"])[0])
+    return Surveys(visits.astype({"observer": int, "region": int}))

@@ -1,8 +1,7 @@
 """Twelve foliage-gleaning birds in the Hubbard Brook Experimental Forest."""
 
-import numpy as np
-
-from jaxocc.datasets.download import Original, floats
+from jaxocc.datasets.download import Original
+from jaxocc.datasets.tidying import spoccupancy_visits
 from jaxocc.surveys.surveys import Surveys
 
 ORIGINAL = Original(
@@ -25,11 +24,5 @@ def hubbard_brook() -> Surveys:
     later).
     """
     raw = ORIGINAL.read_r()["hbefTrends"]
-    results = raw["y"].astype(float).rename(dim_0="species", dim_1="site", dim_2="season", dim_3="survey")
-    counts = results.to_dataset("species").assign_coords(site=np.arange(results.sizes["site"]) + 1)
-    for name in ("day", "tod"):
-        counts[name] = (("site", "season", "survey"), floats(raw["det.covs"][name]))
-    x, y = floats(raw["coords"]).T
-    counts = counts.assign(elev=("site", floats(raw["occ.covs"]["elev"])), x=("site", x), y=("site", y))
-    visits = counts.to_dataframe(["site", "season", "survey"]).dropna(how="all", subset=results["species"].values)
-    return Surveys(visits.reset_index().astype(dict.fromkeys(["site", "season", "survey"], int)))
+    covariates = {"day": raw["det.covs"]["day"], "tod": raw["det.covs"]["tod"], "elev": raw["occ.covs"]["elev"]}
+    return Surveys(spoccupancy_visits(raw["y"], raw["coords"], covariates, seasons=raw["y"]["dim_2"].values))

@@ -1,8 +1,7 @@
 """Six tits in the Swiss breeding bird survey."""
 
-import pandas as pd
-
 from jaxocc.datasets.download import Original
+from jaxocc.datasets.tidying import standardized
 from jaxocc.surveys.surveys import Surveys
 
 ORIGINAL = Original(
@@ -12,10 +11,6 @@ ORIGINAL = Original(
     "data/SwissTits.rda",
     "39d37f00649142a1f1ef304eb6519373dd0a05868c6fd6c41f93ace6a8e8f5df",
 )
-
-
-def _standard(values: pd.Series) -> pd.Series:
-    return (values - values.mean()) / values.std()
 
 
 def swiss_tits() -> Surveys:
@@ -31,10 +26,10 @@ def swiss_tits() -> Surveys:
     counts = raw["counts"].astype(float).to_series().unstack("species", sort=False)
     visits = (counts > 0).astype(float).where(counts.notna()).rename(columns=lambda name: name.replace(" ", "."))
     visits["duration_min"], visits["day"] = (raw[name].astype(float).to_series() for name in ("dur", "date"))
-    visits["duration"] = _standard(visits["duration_min"])
+    visits["duration"] = standardized(visits["duration_min"])
     visits = visits.rename_axis(index={"rep": "survey", "year": "season"}, columns=None).reset_index()
     names = {"siteID": "site", "coordx": "x", "coordy": "y", "elev": "elev_m", "forest": "forest_percent"}
     sites = raw["sites"].rename(columns=names | {"rlength": "route_km"})[[*names.values(), "route_km"]]
     sites = sites.astype({"site": str} | dict.fromkeys(sites.columns[1:], float))
-    sites = sites.assign(forest=_standard(sites["forest_percent"]), elev=_standard(sites["elev_m"]))
+    sites = sites.assign(forest=standardized(sites["forest_percent"]), elev=standardized(sites["elev_m"]))
     return Surveys(visits.astype({"season": int, "survey": int}), sites=sites)
