@@ -12,11 +12,9 @@ from jaxocc.engine.memory import memory_limit
 from jaxocc.errors import InputError, JaxoccWarning, check_names, convert, counted
 from jaxocc.fitting import config as configs
 from jaxocc.fitting.model import Model
-from jaxocc.fitting.registry import KINDS, WITH_TERMS, classes
-from jaxocc.formulas.formula import Formula
-from jaxocc.formulas.written import FullFormula
-from jaxocc.occupancy.terms import build
-from jaxocc.occupancy.terms.term import FUNCTIONS
+from jaxocc.fitting.registry import KINDS, classes
+from jaxocc.likelihoods.dynamic import STEP_ROLES
+from jaxocc.likelihoods.likelihood import VISIT_ROLES
 from jaxocc.readers.results import read_counts
 from jaxocc.readers.tables import Table, read_table
 from jaxocc.storage.record import Settings
@@ -29,7 +27,7 @@ _FAULT: Any = object()
 class _Check:
     def __init__(self, path: Path) -> None:
         self.path, self.problems = path, list[str]()
-        self.last, self.kind = "", ""
+        self.last, self.variables = "", Model._formula_variables
 
     def attempt(self, function: Callable[..., Any], *args: Any, **options: Any) -> Any:
         try:
@@ -69,20 +67,20 @@ class _Check:
             names = [names] if isinstance(names, str) else names
             options["species"] = [name for name in names if self.attempt(results, name) is not _FAULT]
 
-    def variables(self, text: str, role: str) -> list[str]:
-        if self.kind in WITH_TERMS:
-            return build.variables(FullFormula(text, role, FUNCTIONS))
-        return Formula(text, role).variables
-
     def formulas(self, options: dict[str, Any], values: Callable[[str, str], Any]) -> None:
-        for role in ("occupancy", "detection"):
+        for role in ("occupancy", "abundance", *STEP_ROLES, *VISIT_ROLES):
             given = options.get(role, {})
             for text in given.values() if isinstance(given, dict) else [given]:
                 names = self.attempt(self.variables, text, role)
                 found = [names] if names is _FAULT else [self.attempt(values, role, name) for name in names]
                 if any(each is _FAULT for each in found):
                     options[role] = "1"
-            if isinstance(options.get(role), dict) and set(given) != set(options.get("species", given)):
+            by_species = (
+                isinstance(options.get(role), dict)
+                and isinstance(options.get("species"), list)
+                and "source" not in options
+            )
+            if by_species and set(given) != set(options["species"]):
                 options[role] = {name: text for name, text in given.items() if name in options["species"]}
 
     def without_source(self, data: Mapping[str, Any], options: dict[str, Any]) -> None:
@@ -105,7 +103,7 @@ class _Check:
         if "species" in configs.keys(model_class):
             named = bool(options.get("species"))
             self.species(options, source._results)
-            self.formulas(options, lambda role, n: (unit_values if role == "occupancy" else visit_values)(source, n))
+            self.formulas(options, lambda role, n: (visit_values if role in VISIT_ROLES else unit_values)(source, n))
             if named and not options["species"]:
                 return _FAULT
         while (model := self.attempt(model_class, source, **options)) is _FAULT:
@@ -161,7 +159,7 @@ def check_config(path: Path) -> bool:
             check.sound("data", config["data"], functions)
         else:
             model_class, source_class, _ = chosen
-            check.kind = model_class._kind
+            check.variables = model_class._formula_variables
             rest = {key: value for key, value in config["model"].items() if key != "kind"}
             options = configs.located(check.sound("model", rest, [model_class]), path)
             data = check.sound("data", config["data"], configs.data_functions(source_class))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxocc.errors import counted
-from jaxocc.occupancy import results
+from jaxocc.occupancy.findings import findings
 from jaxocc.occupancy.fit import OccupancyFit
 from jaxocc.occupancy.structure import Structure
 from jaxocc.results.references import DIANA_2023
@@ -34,12 +34,12 @@ def _methods(structure: Structure) -> str:
 class FastOccFit(OccupancyFit):
     """A fit of `FastOcc`."""
 
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return results.files(self._result)
+    def _term_tables(self) -> dict[str, pd.DataFrame]:
+        return {}
 
     def _narrative(self) -> "Narrative":
         from jaxocc.occupancy import report
         from jaxocc.results.reporting import Narrative
 
         sections = report.sections(self._result, each_term=False)
-        return Narrative(report.findings(self._result), sections, _methods(self._result.analysis.structure), DIANA_2023)
+        return Narrative(findings(self._result), sections, _methods(self._result.analysis.structure), [DIANA_2023])

@@ -7,13 +7,15 @@ from pydantic import Field, PositiveFloat
 
 from jaxocc.errors import InputError, checked
 from jaxocc.fastocc import polya_gamma
+from jaxocc.fastocc.advice import PaperAnalysis
 from jaxocc.fastocc.fit import FastOccFit
 from jaxocc.fastocc.terms import PaperPriors, paper_terms
+from jaxocc.fitting.model import Model
 from jaxocc.fitting.sampling import Sampling
 from jaxocc.formulas.formula import Formula
 from jaxocc.occupancy.model import Occupancy
 from jaxocc.occupancy.structure import Structure
-from jaxocc.occupancy.terms.setting import Sources
+from jaxocc.occupancy.terms.setting import Context, Sampled
 from jaxocc.spatial.kernels import Kernel
 from jaxocc.spatial.space import Method, Options, Weights
 from jaxocc.surveys.selection import select
@@ -75,8 +77,8 @@ class FastOcc(Occupancy):
             detection = _usual_detection(surveys)
         formulas = Formula(occupancy, "occupancy"), Formula(detection, "detection")
         chosen = select(surveys, [name], *(formula.variables for formula in formulas))
-        sources, several = (
-            Sources(surveys, chosen, PaperPriors(priors), self._stored, self._note),
+        context, several = (
+            Context(surveys, Sampled(chosen), PaperPriors(priors), self._stored, self._note),
             len(chosen.seasons) > 1,
         )
         switches = {
@@ -85,7 +87,7 @@ class FastOcc(Occupancy):
             "detection_season_effect": detection_season_effect and several,
         }
         space = None if spatial == "none" else Options(spatial, kernel, grid_step, neighbors, weights)
-        structure = Structure(name, sources, paper_terms(formulas, sources, space, season_kernel, switches))
+        structure = Structure(name, context, paper_terms(formulas, context, space, season_kernel, switches))
         options: dict[str, Any] = {
             "spatial": spatial,
             "kernel": kernel,
@@ -93,6 +95,11 @@ class FastOcc(Occupancy):
         }
         options |= {"neighbors": neighbors, "weights": weights, "season_kernel": season_kernel}
         self._adopt(structure, {"occupancy": occupancy, "detection": detection, **options, **switches})
+
+    _formula_variables = staticmethod(Model._formula_variables)
+
+    def _analysis(self) -> PaperAnalysis:
+        return PaperAnalysis(self._structure)
 
     def _sampling(self, accelerate: bool = True) -> Sampling:
         sampling = super()._sampling()

@@ -91,7 +91,7 @@ def regress(
 
 def draw_effects(key: Array, state: MetropolisState, data: Data) -> MetropolisState:
     """The occupancy states; then occupancy's terms given them; then detection's, from the occupied units' visits."""
-    keys, results = jr.split(key, 3), data.likelihood
+    keys, results = jr.split(key, 3), data.static
     occupied = results.draw_states(keys[0], data.predict(state))
     state = regress(keys[1], occupied, jnp.ones_like(occupied), data.occupancy, state, data)
     return regress(keys[2], results.seen, take(occupied, results.visit_unit), data.detection, state, data)
@@ -106,7 +106,7 @@ def draw_scale(key: Array, term: Term, state: MetropolisState, data: Data) -> Me
             return term.log_prior(present, scale, cache), {}
         moved = term.holding_values(present, state.caches[term.name], cache)
         occupancy = data.occupancy(present | moved, state.caches | {term.name: cache})  # its weights follow the length
-        log_likelihood = data.likelihood.conditional("occupancy", data.predict(state))(occupancy)
+        log_likelihood = data.static.conditional("occupancy", data.predict(state))(occupancy)
         return log_likelihood + term.log_prior(present | moved, scale, cache), moved
 
     effort = Effort(state.proposals[term.name], 1 if term.projected else 5)

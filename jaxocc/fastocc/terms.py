@@ -12,9 +12,10 @@ from jaxocc.latent.term import Naming
 from jaxocc.occupancy.terms.fields import Field
 from jaxocc.occupancy.terms.fixed import Fixed
 from jaxocc.occupancy.terms.groups import Group, SiteEffect
+from jaxocc.occupancy.terms.parts import Part
 from jaxocc.occupancy.terms.priors import Priors
 from jaxocc.occupancy.terms.rows import Draws, Effect, Rows
-from jaxocc.occupancy.terms.setting import Setting, Sources
+from jaxocc.occupancy.terms.setting import Context, Setting
 from jaxocc.occupancy.terms.temporal import GaussianProcess, Times
 from jaxocc.occupancy.terms.term import FormulaTerm
 from jaxocc.sampling.priors import Prior
@@ -64,12 +65,12 @@ class DetectionSeason(FormulaTerm):
 class Side:
     """Builds one formula's terms."""
 
-    def __init__(self, formula: Formula, sources: Sources) -> None:
-        self.formula, self.sources, self.whole = formula, sources, FullFormula(formula.text, formula.role, ())
+    def __init__(self, formula: Formula, context: Context) -> None:
+        self.formula, self.context, self.whole = formula, context, FullFormula(formula.text, formula.role, ())
         self.fixed = Fixed(self.setting(formula.text, f"{formula.role}_coef"), formula)
 
     def setting(self, label: str, name: str) -> Setting:
-        return Setting(self.sources, self.whole, label, name)
+        return Setting(self.context, self.whole, label, name)
 
     def groups(self, switch: str, on: bool, repeated: np.ndarray) -> list[FormulaTerm]:
         """None may have the levels `repeated` of a term that is switched `on`."""
@@ -86,10 +87,10 @@ class Side:
 
 
 def paper_terms(
-    formulas: tuple[Formula, Formula], sources: Sources, space: Options | None, kernel: Kernel, on: dict[str, bool]
-) -> dict[str, list[FormulaTerm]]:
+    formulas: tuple[Formula, Formula], context: Context, space: Options | None, kernel: Kernel, on: dict[str, bool]
+) -> dict[Part, list[FormulaTerm]]:
     """`on` has the three switches, and `kernel` is the seasons'."""
-    (first, second), chosen, order = (Side(formula, sources) for formula in formulas), sources.chosen, None
+    (first, second), chosen, order = (Side(formula, context) for formula in formulas), context.chosen, None
     occupancy: list[FormulaTerm] = [first.fixed]
     if on["season_effect"]:
         occupancy.append(seasons := GaussianProcess(first.setting("gp(season)", "season"), "season", kernel=kernel))
@@ -103,4 +104,4 @@ def paper_terms(
     if seasonal := on["detection_season_effect"]:
         detection.append(DetectionSeason(second.setting("(1 | season)", "detection_season"), order))
     detection += second.groups("detection_season_effect", seasonal, chosen.unit_season[chosen.visit_unit])
-    return {"occupancy": occupancy, "detection": detection}
+    return {Part("occupancy"): occupancy, Part("detection"): detection}

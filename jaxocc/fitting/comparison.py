@@ -30,4 +30,8 @@ def compare(*models: Any, method: Literal["loo", "waic", "kfold"] = "loo") -> pd
         data = {name: (len(each.labels), each.data) for name, each in units.items()}
         scores.require_same_data(data, next(iter(units.values())).noun)  # before the work of scoring
     used = next((each.method for each in named.values() if isinstance(each, Score)), method)
-    return scores.ranking({name: getattr(each, used)() if name in units else each for name, each in named.items()})
+    # A model of dynamics scores whole sites, so then all must
+    nouns = [each.noun for each in units.values()] + [each._noun for each in named.values() if isinstance(each, Score)]
+    return scores.ranking(
+        {name: getattr(each, used)(by_site="site" in nouns) if name in units else each for name, each in named.items()}
+    )

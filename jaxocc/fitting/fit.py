@@ -136,7 +136,8 @@ class Fit:
             table: a DataFrame or a path, with the covariates, the season, and `site` or `x` and `y`. For Multistate,
                 `time` and any `quadrat`. Or GeoTIFFs, as `Surveys.with_rasters` takes them; a mapping may hold
                 constants too, such as `"season": 2020`, which by default is the last.
-            what: "occupancy", "detection", or MultiOcc's "richness". Multistate has only "composition".
+            what: "occupancy" or "detection"; MultiOcc's "richness"; or where the model has them "colonization",
+                "extinction", "equilibrium", "false_positive" or "abundance". Multistate has only "composition".
             draws: use about this many, evenly spaced. By default, all at which the random effects were kept; the
                 result's `draw` says which those are.
             typical: predict for a site and season whose random effects are the average of the fitted ones. Then only
@@ -176,14 +177,18 @@ class Fit:
         return self._result.check(covariates, seed)
 
     @checked
-    def waic(self, *, draws: PositiveInt | None = None) -> Score:
-        """The widely applicable information criterion, on the scale of `elpd`. `draws` is as for `predict`."""
-        return scoring.estimate(self._result, "waic", draws)
+    def waic(self, *, draws: PositiveInt | None = None, by_site: bool = False) -> Score:
+        """The widely applicable information criterion, on the scale of `elpd`. The arguments are as for `loo`."""
+        return scoring.estimate(self._result, "waic", draws, by_site)
 
     @checked
-    def loo(self, *, draws: PositiveInt | None = None) -> Score:
-        """Leave-one-out cross-validation, by Pareto-smoothed importance sampling. `draws` is as for `predict`."""
-        return scoring.estimate(self._result, "loo", draws)
+    def loo(self, *, draws: PositiveInt | None = None, by_site: bool = False) -> Score:
+        """Leave-one-out cross-validation, by Pareto-smoothed importance sampling.
+
+        `draws` is as for `predict`. With `by_site` an occupancy model's unit is a whole site, as it always is under
+        dynamics, and not a site-season.
+        """
+        return scoring.estimate(self._result, "loo", draws, by_site)
 
     @checked
     def kfold(
@@ -197,6 +202,7 @@ class Fit:
         max_minutes: PositiveFloat | None = None,
         progress: bool | None = None,
         device: DeviceName = "auto",
+        by_site: bool = False,
     ) -> Score:
         """Fit the model `k` times, each without some sites or points, and score its predictions of them.
 
@@ -204,6 +210,7 @@ class Fit:
             folds: whether they are held out one by one, or in squares of side `block_size`.
             seed: deals the folds. Fits of the same data get the same folds.
             draws, max_minutes, progress, device: for each fit, as for `model.fit`.
+            by_site: as for `loo`.
         """
         runner = self.model._runner(self._record.settings)
         chains, warmup = self.posterior.sizes["chain"], self._record.run.warmup
@@ -213,7 +220,7 @@ class Fit:
             plan = fold.plan(chains=chains, warmup=warmup, draws=draws, max_minutes=max_minutes, device=device)
             return Result(fold.run(plan, progress), fold.variables, self._result.analysis)
 
-        return scoring.cross_validate(self._result, k, folds, block_size, seed, refit)
+        return scoring.cross_validate(self._result, k, folds, block_size, seed, by_site, refit)
 
     @property
     def plot(self) -> "Plots":
@@ -241,9 +248,18 @@ class Fit:
         record = self._record
         (record if record.holds_model else record.with_model(self.model._definition)).write(Path(path))
 
-    def to_arviz(self) -> xr.DataTree:
-        """The draws and the sampler's statistics as a DataTree, which is what ArviZ works on."""
-        shown = {name: self._groups[name].copy() for name in ("posterior", "sample_stats") if name in self._groups}
+    @checked
+    def to_arviz(self, log_likelihood: bool = False) -> xr.DataTree:
+        """The draws and the sampler's statistics as a DataTree, which is what ArviZ works on.
+
+        `log_likelihood` adds that of each unit, which `az.loo` and `az.compare` need. The tree then has only the draws
+        at which the random effects were kept.
+        """
+        shown = {name: group.copy() for name, group in self._groups.items() if name in ("posterior", "sample_stats")}
+        if log_likelihood:
+            pointwise = scoring.for_arviz(self._result)
+            shown = {name: each.sel(draw=pointwise["draw"]) for name, each in shown.items()}
+            shown["log_likelihood"] = pointwise
         return xr.DataTree.from_dict(shown)
 
     def report(self, path: str | PathLike[str] = "report.html") -> Path:

@@ -19,6 +19,7 @@ from jaxocc.errors import InputError, checked, warn
 from jaxocc.fitting.experiment import Experiment
 from jaxocc.fitting.runner import Runner
 from jaxocc.fitting.sampling import Sampling
+from jaxocc.formulas.formula import Formula
 from jaxocc.results import density
 from jaxocc.results.analysis import Analysis
 from jaxocc.results.description import Description
@@ -141,6 +142,11 @@ class Model(ABC, Generic[F]):
         """
         variables = self._variables()
         return density.evaluate(self._analysis().density(variables), variables, params)
+
+    @staticmethod
+    def _formula_variables(text: str, role: str) -> list[str]:
+        """The columns that one of its formulas reads."""
+        return Formula(text, role).variables
 
     def _note(self, message: str) -> None:
         self._notes = [*self._notes, message]

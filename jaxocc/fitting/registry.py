@@ -12,7 +12,6 @@ KINDS = {
     "fastocc": ("FastOcc", "Surveys"),
     "multistate": ("Multistate", "Census"),
 }
-WITH_TERMS = ("occupancy",)  # whose formulas may have smooths, processes and fields
 
 
 def classes(kind: object) -> tuple[Any, Any]:

@@ -72,6 +72,17 @@ class Design:
         arrays = {name: getattr(self, name) for name in ("columns", "level", "copy")}
         return replace(self, **{name: each[..., rows] for name, each in arrays.items() if each is not None})
 
+    def among(self, rows: np.ndarray, count: int) -> "Design":
+        """As these rows of so many, to the rest of which it adds nothing."""
+
+        def padded(array: np.ndarray) -> np.ndarray:
+            whole = np.zeros((*array.shape[:-1], count), array.dtype)
+            whole[..., rows] = array
+            return whole
+
+        level, copy = (None if each is None else padded(each) for each in (self.level, self.copy))
+        return replace(self, columns=padded(self.weighted(np.ones(len(rows), np.float32))), level=level, copy=copy)
+
     def weighted(self, weight: Any) -> Any:
         """The (column, row) array times each row's weight, in JAX or NumPy."""
         return weight[None] if self.columns is None else self.columns * weight

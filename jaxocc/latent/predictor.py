@@ -6,6 +6,7 @@ from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxocc.latent.design import Design
@@ -17,7 +18,7 @@ from jaxocc.sampling.pytree import pytree, static
 
 @pytree
 class Predictor:
-    """The first term is the coefficients. `site` is each row's, if any design is by site."""
+    """Each formula's terms begin with its coefficients. `site` is each row's, if any design is by site."""
 
     role: str = static()
     terms: tuple[Term, ...]
@@ -30,6 +31,11 @@ class Predictor:
         assert isinstance(first, Coefficients)
         return first
 
+    def coefficients_before(self, term: Term) -> Coefficients:
+        """Those of the formula that the term is from."""
+        earlier = self.terms[: [each.name for each in self.terms].index(term.name)]
+        return next(each for each in reversed(earlier) if isinstance(each, Coefficients))
+
     @property
     def parts(self) -> list[str]:
         return [part for term in self.terms for part in term.parts]
@@ -37,6 +43,26 @@ class Predictor:
     def design(self, name: str) -> Design:
         design = self.designs[name]
         return replace(design, level=self.site) if design.by_site else design
+
+    def rows(self, rows: np.ndarray) -> "Predictor":
+        designs = {name: design.rows(rows) for name, design in self.designs.items()}
+        return replace(self, designs=designs, site=None if self.site is None else self.site[rows])
+
+    def flattened(self, shape: tuple[int, ...]) -> "Predictor":
+        """From designs over a grid to designs over its cells. Those with only columns, which may be many, stay."""
+
+        def flat(array: Any) -> Any:
+            return None if array is None else jnp.broadcast_to(array, shape).ravel()
+
+        def each(design: Design) -> Design:
+            if design.index is None and not design.by_site:
+                return design
+            columns = None if design.columns is None else jnp.stack([flat(column) for column in design.columns])
+            return replace(design, columns=columns, level=flat(design.level), copy=flat(design.copy))
+
+        return replace(
+            self, designs={name: each(design) for name, design in self.designs.items()}, site=flat(self.site)
+        )
 
     def __call__(self, effects: Effects, caches: Mapping[str, Cache]) -> Array:
         """The sum of the terms that `effects` holds."""

@@ -7,31 +7,33 @@ from jaxocc.multiocc import results
 from jaxocc.multiocc.analysis import MultiOccAnalysis
 from jaxocc.multiocc.plots import MultiOccPlots
 from jaxocc.multiocc.structure import Structure
+from jaxocc.results.occupancy import effort
 from jaxocc.results.occupancy.analysis import BOTH
+from jaxocc.results.occupancy.findings import in_season, responses_in_words, spoken
 from jaxocc.results.occupancy.plots import MOST_PANELS
-from jaxocc.results.occupancy.report import directions, responses
+from jaxocc.results.occupancy.report import responses
 from jaxocc.results.plots.report import Picture, Section
+from jaxocc.results.references import HEPLER_ERHARDT
 from jaxocc.results.reporting import Narrative
 from jaxocc.results.result import Result
 
-REFERENCE = (
-    "Hepler, S. and Erhardt, R. (2023). multiocc: an R package for spatio-temporal occupancy models for multiple "
-    "species. The R Journal."
-)
 _LEGEND = "Dots are posterior means; thick and thin lines are 50% and 95% credible intervals."
 
 
 def narrative(result: Result[MultiOccAnalysis]) -> Narrative:
-    return Narrative(_findings(result), _sections(result), _methods(result.analysis.structure), REFERENCE)
+    return Narrative(_findings(result), _sections(result), _methods(result.analysis.structure), [HEPLER_ERHARDT])
 
 
 def _findings(result: Result[MultiOccAnalysis]) -> list[str]:
-    structure, table = result.analysis.structure, results.occupancy(result)
-    last, names = structure.chosen.seasons[-1], structure.species
-    means = table[table["season"] == last].groupby("species")["mean"].mean().sort_values(ascending=False)
-    shares = listing((f"{name} {100 * share:.2g}%".replace("1e+02", "over 99") for name, share in means.items()), 12)
-    found = [f"In season {last}, the species occupied about these shares of the sites: {shares}."]
-    found += [each for role in BOTH for each in directions(result, role)]
+    structure, table = result.analysis.structure, results.occupied_sites(result)
+    seasons, names = structure.chosen.seasons, structure.species
+    last = table[table["season"] == seasons[-1]].sort_values("mean", ascending=False, kind="stable")
+    shares = (
+        f"{row['species']} {spoken(*(row[each] / row['sites'] for each in ('mean', 'lower', 'upper')))}"
+        for row in last.to_dict("records")
+    )
+    found = [f"The species occupied these shares of the sites{in_season(seasons)}: {listing(shares, 12)}."]
+    found += [*(each for role in BOTH for each in responses_in_words(result, role)), effort.in_words(result)]
     lower, upper = np.quantile(result.posterior["species_corr"], [0.025, 0.975], axis=(0, 1))
     for word, clear in (("alike", lower > 0), ("opposed", upper < 0)):
         if pairs := [f"{names[one]} and {names[other]}" for one, other in np.argwhere(np.triu(clear, 1))]:
@@ -80,7 +82,7 @@ def _maps(structure: Structure, plot: MultiOccPlots) -> list[str | Picture]:
     some = f"The first {MOST_PANELS} species are mapped. " if len(structure.species) > MOST_PANELS else ""
     ends = dict.fromkeys([seasons[0], seasons[-1]])
     return [
-        *(Picture(plot.map(season), f"Posterior mean occupancy in season {season}.") for season in ends),
-        Picture(plot.map(statistic="sd"), f"The uncertainty of occupancy in season {seasons[-1]}."),
+        *(Picture(plot.map(season), f"Posterior mean occupancy{in_season(seasons, season)}.") for season in ends),
+        Picture(plot.map(statistic="sd"), f"The uncertainty of occupancy{in_season(seasons)}."),
         f"{some}Every site, season and species is in occupancy.csv, and in fit.occupancy().",
     ]

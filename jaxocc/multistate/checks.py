@@ -19,6 +19,7 @@ _ADVICE = {
     "change": ("points that seem to change", "at each survey", _SAME_MATRIX),
     "replicates": ("replicates that disagree", "at each survey", "The error rate may differ among surveys or readers."),
 }
+_STAKES = {"composition": "the projections", "change": "the transitions", "replicates": "the error rate"}
 
 
 def _pick(rng: np.random.Generator, chances: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -85,7 +86,7 @@ def checks(structure: Structure, sample: Sample, seed: int) -> dict[str, Check]:
             )
         if moran is not None:
             correlations.append(Correlation(where or "all points", moran.distances, *correlation))
-    found = {name: check_counts(each, *_ADVICE[name]) for name, each in tallies.items() if each}
+    found = {name: check_counts(each, *_ADVICE[name], stake=_STAKES[name]) for name, each in tallies.items() if each}
     if correlations:
         advice = "Neighbours change together, which the model does not allow for, so its intervals are too narrow."
         found["spatial_correlation"] = check_correlation(correlations, advice)

@@ -18,7 +18,7 @@ from jaxocc.results.reporting import Narrative
 
 def narrative(structure: Structure, posterior: xr.Dataset, plot: MultistatePlots) -> Narrative:
     sections = _sections(structure, posterior, plot)
-    return Narrative(_findings(structure, posterior), sections, _methods(structure), FUKAYA)
+    return Narrative(_findings(structure, posterior), sections, _methods(structure), [FUKAYA])
 
 
 def _findings(structure: Structure, posterior: xr.Dataset) -> list[str]:

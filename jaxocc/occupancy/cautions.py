@@ -1,16 +1,29 @@
-"""What a user should know of their data before fitting."""
+"""What a user should know of their data before fitting, and of a fit that converged."""
 
 from collections.abc import Iterator
 
 import numpy as np
+import xarray as xr
 
-from jaxocc.errors import counted, listing
+from jaxocc.errors import InputError, counted, listing, rounded
+from jaxocc.likelihoods.two_state import TwoState
 from jaxocc.occupancy.structure import Structure
+from jaxocc.occupancy.terms.rows import Effect
+from jaxocc.readers.results import read_counts
+from jaxocc.readers.tables import Table
+from jaxocc.results.occupancy.findings import VAGUE
+
+DRAWS, _MOST_VISITS = 1000, 1000  # at which true and false detections are compared
+_CLOSE = 0.5  # logits between the two
+_VAGUE_RATIO = 10  # between the ends of abundance's interval
 
 
 def _of_the_grid(structure: Structure) -> Iterator[str]:
     chosen, (seasons, sites) = structure.chosen, structure.data.shape
-    if filled := structure.sources.grid.filled:
+    if structure.sampled.dynamic:
+        if len(skipped := chosen.seasons.delete(np.unique(chosen.unit_season[chosen.visit_unit]))):
+            yield f"No site was visited in {listing(skipped)}. Each of those seasons still counts as a step."
+    elif filled := structure.terms[0].setting.domain.grid.filled:
         yield (
             f"The index and the maps cover every site in every season, but {listing(filled)} is known for only "
             f"{len(chosen.unit_site):,} of {seasons * sites:,} site-seasons. Elsewhere it takes the "
@@ -21,6 +34,23 @@ def _of_the_grid(structure: Structure) -> Iterator[str]:
         yield (
             "Each site has only one season, so the index assumes that its covariates are the same in the others, "
             "unless they are alike for all sites in a season."
+        )
+
+
+def _of_certain(structure: Structure) -> Iterator[str]:
+    results, column = structure.data.likelihood, structure.sampled.certain
+    if column is None:
+        return
+    marked = read_counts(Table(structure.chosen.visits.frame[[column]].dropna(), ""), column) == 1
+    seen = results.seen[structure.chosen.visits.frame[column].notna()][marked]
+    usual = results.seen.sum() / max(results.found[results.visit_unit].sum(), 1)
+    if not len(seen):
+        yield f"No visit is marked in {column!r}, so any detection may be false."
+    elif seen.all() and usual ** len(seen) < 0.01:
+        yield (
+            f"All {len(seen):,} visits marked in {column!r} are detections, so it seems to mark results that were "
+            "confirmed afterwards. jaxocc has no model of that, and will overstate occupancy. Mark every visit whose "
+            "detection would have been checked, whether or not it made one."
         )
 
 
@@ -39,6 +69,7 @@ def notes(structure: Structure) -> Iterator[str]:
     if structure.surveys._effort_varies and "effort" not in chosen.visits:
         yield "The occasions differ in effort, which detection ignores. Add log(effort) to its formula."
     yield from _of_the_grid(structure)
+    yield from _of_certain(structure)
     if (found := int(results.found.sum())) < 10:
         how_often = f"detected in only {counted(found, 'site-season')}" if found else "never detected"
         yield f"{structure.species} was {how_often}, so a fit would mostly reflect the priors."
@@ -50,7 +81,49 @@ def notes(structure: Structure) -> Iterator[str]:
                 "is mostly extrapolation, as is any change from or to it. Remove its rows if they are strays."
             )
     if len(results.seen) == len(results.found):
-        yield (
-            "No site was visited twice in a season. Only the covariates and the priors then tell occupancy from "
-            "detection."
+        others = "the covariates, the runs of seasons" if structure.sampled.dynamic else "the covariates"
+        yield f"No site was visited twice in a season. Only {others} and the priors then tell occupancy from detection."
+
+
+def require_repeats(structure: Structure) -> None:
+    """With two visits, the numbers of sites with 0, 1 and 2 detections cannot fix three probabilities."""
+    likelihood, fewest = structure.data.likelihood, 2 if structure.sampled.dynamic else 3
+    if not isinstance(likelihood, TwoState) or likelihood.fallible is None or not likelihood.fallible.all():
+        return
+    known = any(name.startswith("false_positive") and name.endswith("_coef") for name in structure.context.priors.given)
+    if (most := int(np.bincount(likelihood.visit_unit).max())) < fewest and not known:
+        raise InputError(
+            f"No site has more than {counted(most, 'visit')} in a season, and it takes {fewest} to tell false "
+            "detections from true ones. Mark the visits that cannot err in `certain`; or if you know the rate of false "
+            'detections, give it as a prior, such as priors={"false_positive_coef": "Normal(-3, 0.2)"}.'
         )
+
+
+def of_false_positives(structure: Structure, true: Effect, false: Effect, index: np.ndarray) -> list[str]:
+    """`true` and `false` are the logits at the visits, and `index` is (season, draw)."""
+    likelihood = structure.data.likelihood
+    assert isinstance(likelihood, TwoState)
+    fallible = np.flatnonzero(likelihood.fallible)
+    some, found = fallible[:: 1 + len(fallible) // _MOST_VISITS], list(_of_certain(structure))
+    alike = ((true(some) - false(some)).mean(axis=0) < _CLOSE).mean() > 0.025
+    lower, upper = np.quantile(index.mean(axis=0), [0.025, 0.975])
+    if alike or upper - lower > VAGUE:
+        why = "a false one may be nearly as likely" if alike else f"occupancy could be {lower:.0%} or {upper:.0%}"
+        found.append(
+            f"The data cannot tell true detections from false ones: {why}. The results rest on the priors. Check some "
+            "visits and mark them in `certain`, make more visits, or give `false_positive_coef` a prior from a trial."
+        )
+    return found
+
+
+def of_abundance(posterior: xr.Dataset) -> list[str]:
+    """Many individuals that are each seldom found look like fewer that are found more often."""
+    if "abundance_index" not in posterior:
+        return []
+    lower, upper = np.quantile(posterior["abundance_index"].mean("season"), [0.025, 0.975])
+    if upper < _VAGUE_RATIO * lower:
+        return []
+    return [
+        f"The mean abundance could be {rounded(lower, 2)} or {rounded(upper, 2)}: the data hardly tell many "
+        "individuals that are hard to find from a few that are easy. Its level rests on the priors."
+    ]

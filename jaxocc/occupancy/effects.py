@@ -30,7 +30,7 @@ def find(structure: Structure, label: str, role: str | None) -> FormulaTerm:
     def short(text: str) -> str:
         return re.sub(r"\s|,\s*(?!by\b)\w+\s*=[^,()]*", "", text)
 
-    terms = [term for each, terms in structure.by_role.items() if role in (None, each) for term in terms[1:]]
+    terms = [term for part, terms in structure.parts.items() if role in (None, part.role) for term in terms[1:]]
     found = [term for term in terms if "".join(term.label.split()) == "".join(label.split())]
     found = found or [term for term in terms if short(term.label) == short(label) or term.latent.name == label]
     if not found:
@@ -39,7 +39,8 @@ def find(structure: Structure, label: str, role: str | None) -> FormulaTerm:
             f"This fit has no random term {label!r}. {suggest(label, names) if names else 'See `fit.summary()`.'}"
         )
     if len(found) > 1:
-        cure = 'Give role="occupancy" or "detection".' if found[0].role != found[-1].role else "Write its options too."
+        roles = dict.fromkeys(f'"{term.role}"' for term in found)
+        cure = f"Give role={' or '.join(roles)}." if len(roles) > 1 else "Write its options too."
         raise InputError(f"Several terms are {label!r}. {cure}")
     return found[0]
 
@@ -58,14 +59,15 @@ def _overall_slope(result: Fitted, term: FormulaTerm, sample: Sample) -> np.ndar
 
     Other covariates are at their usual values.
     """
-    if not isinstance(term, Scaled) or isinstance(term.inner, Group) or not all(term.reads.values()):
+    if not isinstance(term, Scaled) or isinstance(term.inner, Group) or not term.is_slope:
         return 0.0
-    structure, inputs, fitted = result.analysis.structure, result.analysis.inputs(term.role), term.setting.rows.table
+    structure, fitted = result.analysis.structure, term.setting.rows.table
+    inputs = {name: numeric for each in structure.parts[term.part] for name, numeric in each.inputs.items()}
     columns = _in_step(term, inputs)
     distinct = fitted.frame[columns].drop_duplicates().reset_index(drop=True).sort_values(columns)
     usual = {name: each for name, each in usual_values(inputs, fitted).items() if name not in columns}
     rows = Rows(Table(distinct[:: 1 + len(distinct) // _MOST_ROWS].assign(**usual), "the slope"))
-    fixed, *others = structure.by_role[term.role]
+    fixed, *others = structure.parts[term.part]
     alike = [each for each in others if not (isinstance(each, Scaled) or each.latent.projected)]
     alike = [each for each in alike if set() < {*each.inputs, *each.groups} <= set(columns)]
     logit = sum(each.at(structure.draws(each, sample), rows)(slice(None)) for each in (fixed, *alike))
@@ -75,13 +77,20 @@ def _overall_slope(result: Fitted, term: FormulaTerm, sample: Sample) -> np.ndar
 
 def quantity(term: FormulaTerm) -> str:
     """What a term's table holds, in words."""
-    if not isinstance(term, Scaled) or not all(term.reads.values()):
-        return f"Effect on {term.role} (logit scale)"
+    role, scale = term.role.replace("_", " "), "log" if term.role == "abundance" else "logit"
+    if not isinstance(term, Scaled) or not term.is_slope:
+        return f"Effect on {role} ({scale} scale)"
     slope = "Departure in the slope" if isinstance(term.inner, Group) else "Slope"
-    return f"{slope} of {term.role} on {term.text} (logit scale)"
+    return f"{slope} of {role} on {term.text} ({scale} scale)"
 
 
 def table(result: Fitted, term: FormulaTerm, prob: float = 0.95) -> pd.DataFrame:
+    if (key := ("effects", term.latent.name, prob)) not in result.cache:
+        result.cache[key] = _table(result, term, prob)
+    return result.cache[key].copy()
+
+
+def _table(result: Fitted, term: FormulaTerm, prob: float) -> pd.DataFrame:
     structure, sample = result.analysis.structure, Sample(result.record)
     rows, effect = term.table(structure.draws(term, sample))
     overall, step, parts = _overall_slope(result, term, sample), min(4096, 1 + BLOCK // sample.size), []
@@ -113,7 +122,7 @@ def running(result: Fitted, stem: str) -> pd.DataFrame | None:
 
 def every_table(result: Fitted) -> pd.DataFrame:
     """All the terms, one under another, with a column for each thing that says what some of their rows are."""
-    terms = [term for each in result.analysis.structure.by_role.values() for term in each[1:]]
+    terms = [term for each in result.analysis.structure.parts.values() for term in each[1:]]
     tables = [table(result, term).convert_dtypes().assign(role=term.role, term=term.label) for term in terms]
     last = [*STATISTICS, "prob_positive"]
     whole = pd.concat([*tables, pd.DataFrame(columns=["role", "term", *last])][: len(tables) or 1], ignore_index=True)

@@ -12,6 +12,7 @@ from jaxocc.engine.convergence import Masks
 from jaxocc.engine.loop import Draws
 from jaxocc.engine.sampler import Values
 from jaxocc.engine.variables import Variables
+from jaxocc.errors import InputError
 from jaxocc.fitting.experiment import Experiment, declining
 from jaxocc.occupancy.sampler import parameters
 from jaxocc.occupancy.sampler.data import Data
@@ -40,6 +41,8 @@ class TermsExperiment(Experiment):
         return self.chosen.visits.frame.index.to_numpy()
 
     def with_decline(self, truth: dict[str, np.ndarray], decline: float) -> dict[str, np.ndarray]:
+        if self.data.likelihood.derived:
+            raise InputError("`decline` sets a trend in the occupancy formula. Give this model's coefficients instead.")
         return declining(self.variables.coords["occupancy_term"], self.chosen, truth, decline, expit, logit)
 
     def derive(self, draws: Draws) -> Draws:
@@ -47,7 +50,7 @@ class TermsExperiment(Experiment):
         return draws | {"change": index[..., -1] / index[..., 0] - 1}
 
     def reported(self) -> Masks:
-        varies = any(len(each) > 1 for each in jax.tree.leaves(self.data.grid))
+        varies = "step" in self.variables.coords or any(len(each) > 1 for each in jax.tree.leaves(self.data.grid))
         return {**super().reported(), **({"change": True} if varies else {})}
 
     def scores(self, means: Draws, truth: Draws) -> dict[str, float]:

@@ -1,15 +1,14 @@
 """`Occupancy`'s `Fit`."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 from pydantic import PositiveInt
 
 from jaxocc.errors import checked
-from jaxocc.fitting.fit import Fit
-from jaxocc.occupancy import effects, results
+from jaxocc.fitting.surveys_fit import SurveysFit
+from jaxocc.occupancy import dynamics, effects, results, states
 from jaxocc.occupancy.analysis import TermsAnalysis
-from jaxocc.results.occupancy.analysis import Role
 from jaxocc.results.prediction import Predictor
 from jaxocc.results.result import Probability, Result
 
@@ -18,7 +17,7 @@ if TYPE_CHECKING:  # these load matplotlib
     from jaxocc.results.reporting import Narrative
 
 
-class OccupancyFit(Fit):
+class OccupancyFit(SurveysFit):
     """A fit of `Occupancy`."""
 
     _result: Result[TermsAnalysis]
@@ -50,19 +49,49 @@ class OccupancyFit(Fit):
         return results.change(self._result, start, end, by=by, relative=relative, prob=prob)
 
     @checked
-    def occupancy(self, seasons: Any = None) -> pd.DataFrame:
+    def occupancy(self, seasons: Any = None, *, given_data: bool = False) -> pd.DataFrame:
         """The probability of occupancy (psi) at every site, in every season or in `seasons`, surveyed or not.
 
         Columns: site, season, x and y if known, mean, sd, and `detected`: 1 if any visit found the species, 0 if none
         did, and missing if nobody looked.
+
+        With `given_data`, it is the probability that the site was occupied given its own results too, which is 1 where
+        the species was surely seen. Under dynamics, the results of its other seasons count as well.
         """
-        return results.occupancy(self._result, seasons)
+        return results.occupancy(self._result, seasons, given_data)
+
+    def _occupied_sites(self, visited: bool, prob: float) -> pd.DataFrame:
+        return states.occupied_sites(self._result, visited, prob)
 
     @checked
-    def effects(self, term: str, role: Role | None = None, prob: Probability = 0.95) -> pd.DataFrame:
+    def dynamics(self, prob: Probability = 0.95) -> pd.DataFrame:
+        """For each step from `season` to `next_season`, over all sites: the mean, sd and interval of each `quantity`.
+
+        - `colonization_rate`: the share of the empty sites that become occupied.
+        - `extinction_rate`: the share of the occupied sites that become empty.
+        - `turnover`: the share of the next season's occupied sites that were empty.
+        - `growth`: the next season's index over this one's.
+        - `equilibrium`: the index at which the sites would settle, if that step's chances lasted.
+        """
+        return dynamics.table(self._result, prob)
+
+    @checked
+    def forecast(
+        self, steps: PositiveInt = 5, table: Any = None, *, prob: Probability = 0.95, draws: PositiveInt | None = None
+    ) -> pd.DataFrame:
+        """The index in so many seasons after the last, under dynamics. Columns are as for `index`.
+
+        Args:
+            table: any covariates that change, by `season` and perhaps `site`, from the last fitted season on.
+            draws: as for `predict`.
+        """
+        return dynamics.forecast(self._result, steps, table, prob, draws)
+
+    @checked
+    def effects(self, term: str, role: str | None = None, prob: Probability = 0.95) -> pd.DataFrame:
         """A term on the logit scale: along a smooth or a process, at each site of a field, or at each level of a group.
 
-        `term` is as the model prints it, such as "s(elev)" or "(1 | observer)". `role` is needed only if both formulas
+        `term` is as the model prints it, such as "s(elev)" or "(1 | observer)". `role` is needed only if two formulas
         have it. After the columns that say what a row is come mean, sd, lower, upper and `prob_positive`. For a smooth,
         process or field times a number, it is the whole slope, which includes that of the other terms in that number.
 
@@ -82,6 +111,7 @@ class OccupancyFit(Fit):
         weights: str | None = None,
         prob: Probability = 0.95,
         draws: PositiveInt | None = None,
+        what: Literal["occupancy", "abundance"] = "occupancy",
     ) -> pd.DataFrame:
         """The expected number of occupied sites among the rows of a table or rasters, with its interval.
 
@@ -92,12 +122,13 @@ class OccupancyFit(Fit):
             table, draws: as for `predict`.
             by: the columns for each of whose values there is a total. By default, any `season`.
             weights: a column that multiplies each row, such as its area.
+            what: "abundance" gives the expected number of individuals, if the model has that.
 
         Columns: those of `by`; `rows`, or the total of `weights`; and mean, sd, lower and upper.
         """
         analysis = TermsAnalysis(self._result.analysis.structure, joint=True)
         result = Result(self._result.record, self._result.variables, analysis)
-        return Predictor(result, table, "occupancy", draws, False).total(by, weights, prob)
+        return Predictor(result, table, what, draws, False).total(by, weights, prob)
 
     @checked
     def detection_curve(self, variable: str = "day", season: Any = None, prob: Probability = 0.95) -> pd.DataFrame:
@@ -105,7 +136,7 @@ class OccupancyFit(Fit):
 
         Other covariates are at their means, factors at their commonest levels, and random intercepts at zero. Other
         terms are averaged over their levels, and without `season` over the seasons. Columns: the covariate, mean, sd,
-        lower and upper.
+        lower and upper; and before those `source`, if there are several.
         """
         return results.detection_curve(self._result, variable, season, prob)
 
@@ -117,7 +148,11 @@ class OccupancyFit(Fit):
         return TermsPlots(self._result)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return results.files(self._result) | {"effects.csv": effects.every_table(self._result)}
+        return results.files(self._result) | super()._tables() | self._term_tables()
+
+    def _term_tables(self) -> dict[str, pd.DataFrame]:
+        steps = {"dynamics.csv": self.dynamics()} if self._result.analysis.dynamic else {}
+        return {"effects.csv": effects.every_table(self._result), **steps}
 
     def _narrative(self) -> "Narrative":
         from jaxocc.occupancy.report import narrative

@@ -13,6 +13,8 @@ from jaxocc.errors import InputError, checked, counted, listing
 from jaxocc.fitting.model import Model
 from jaxocc.fitting.sampling import Sampling
 from jaxocc.formulas.written import FullFormula
+from jaxocc.likelihoods.abundance import Abundance
+from jaxocc.likelihoods.two_state import TwoState
 from jaxocc.occupancy import cautions
 from jaxocc.occupancy.analysis import TermsAnalysis
 from jaxocc.occupancy.experiment import TermsExperiment
@@ -21,21 +23,21 @@ from jaxocc.occupancy.sampler import parameters, program, sweep
 from jaxocc.occupancy.sampler.lattice import sweep as lattice
 from jaxocc.occupancy.sampler.shards import SitePartition
 from jaxocc.occupancy.simulate import simulated_surveys
+from jaxocc.occupancy.specification import BySource, Specification
 from jaxocc.occupancy.structure import Structure, choose_blocks
 from jaxocc.occupancy.terms import build, identification
 from jaxocc.occupancy.terms.priors import Priors
-from jaxocc.occupancy.terms.setting import Sources
+from jaxocc.occupancy.terms.setting import Context
 from jaxocc.occupancy.terms.term import FUNCTIONS
 from jaxocc.results.density import exposed, require_float64
 from jaxocc.results.description import Description
-from jaxocc.surveys.selection import select
 from jaxocc.surveys.surveys import Surveys
 
 
 class Occupancy(Model[OccupancyFit]):
     """One species' occupancy and detection, each with the terms that its formula states, and no others.
 
-    Beside plain terms such as `elev + C(forest)`, either formula may have:
+    Beside plain terms such as `elev + C(forest)`, any formula may have:
 
     - `(1 | a)`, `(1 | a:b)`, `(1 | a/b)` and `(1 + x || a)`: random intercepts, and independent random slopes.
     - `s(x)`: a penalised smooth, with the options `k`, `cyclic` and `period`.
@@ -49,8 +51,17 @@ class Occupancy(Model[OccupancyFit]):
         surveys: the data.
         species: the column of results, or a species named in the records.
         occupancy, detection: formulas on the logit scale.
+        colonization, extinction: formulas for the chance that an empty site is occupied in the next season, and that
+            an occupied one is empty. Either implies the other. `occupancy` is then that of the first season, and a
+            season's covariates govern the step that leaves it.
+        false_positive: a formula for the chance that a visit to an empty site reports the species.
+        certain: a 0/1 column of the visits, with 1 where a false detection cannot happen, whatever the visit found.
+        source: a column that says which survey each visit is from. Each has its own detection and false positives, so
+            those two may be dicts of formulas. A source that `false_positive` leaves out has none.
+        abundance: in place of `occupancy`, a formula for the log of the mean number of individuals at a site.
+            `detection` is then that of one individual.
         priors: NumPyro distributions, or text such as "Normal(0, 10)", by a parameter's name. Printing the model shows
-            them. For `occupancy_coef` or `detection_coef`, "Horseshoe" selects among many covariates.
+            them. For coefficients, such as `occupancy_coef`, "Horseshoe" selects among many covariates.
     """
 
     _kind, _title, _fit_class = "occupancy", "Occupancy", OccupancyFit
@@ -61,21 +72,34 @@ class Occupancy(Model[OccupancyFit]):
         surveys: Surveys,
         species: str | list[str] | None = None,
         occupancy: str = "1",
-        detection: str = "1",
+        detection: BySource = "1",
         *,
+        colonization: str | None = None,
+        extinction: str | None = None,
+        false_positive: BySource | None = None,
+        certain: str | None = None,
+        source: str | None = None,
+        abundance: str | None = None,
         priors: dict[str, Any] | None = None,
     ) -> None:
         name = self._one_species(species, surveys)
-        formulas = FullFormula(occupancy, "occupancy", FUNCTIONS), FullFormula(detection, "detection", FUNCTIONS)
-        chosen = select(surveys, [name], *map(build.variables, formulas))
-        sources = Sources(surveys, chosen, Priors(priors), self._stored, self._note)
-        terms = {formula.role: build.build_terms(formula, sources) for formula in formulas}
-        for each in terms.values():
+        given = Specification(
+            occupancy, detection, colonization, extinction, abundance, false_positive, certain, source
+        )
+        formulas, sampled = given.select(surveys, name)
+        context = Context(surveys, sampled, Priors(priors), self._stored, self._note)
+        parts = {part: build.build_terms(part, formula, context) for part, formula in formulas.items()}
+        for each in parts.values():
             identification.require_identified(each)
             for note in identification.advice(each):
                 self._note(note)
-        choose_blocks([term for each in terms.values() for term in each], sources)
-        self._adopt(Structure(name, sources, terms), {"occupancy": occupancy, "detection": detection})
+        choose_blocks([term for each in parts.values() for term in each])
+        cautions.require_repeats(structure := Structure(name, context, parts))
+        self._adopt(structure, given.arguments)
+
+    @staticmethod
+    def _formula_variables(text: str, role: str) -> list[str]:
+        return build.variables(FullFormula(text, role, FUNCTIONS))
 
     def _one_species(self, species: str | list[str] | None, surveys: Surveys) -> str:
         names = [species] if isinstance(species, str) else species
@@ -89,10 +113,10 @@ class Occupancy(Model[OccupancyFit]):
         return names[0]
 
     def _adopt(self, structure: Structure, arguments: dict[str, Any]) -> None:
-        self._structure, self._source, sources = structure, structure.surveys, structure.sources
-        self._arguments = {"species": structure.species, **arguments, "priors": sources.priors.as_text()}
+        self._structure, self._source, context = structure, structure.surveys, structure.context
+        self._arguments = {"species": structure.species, **arguments, "priors": context.priors.as_text()}
         self._on_lattice = bool(self._stored.get("sums_out_sites", lattice.suits(structure.data)))
-        self._stored = {"sums_out_sites": np.array(self._on_lattice)} | sources.to_store
+        self._stored = {"sums_out_sites": np.array(self._on_lattice)} | context.to_store
         for note in cautions.notes(structure):
             self._note(note)
 
@@ -118,9 +142,17 @@ class Occupancy(Model[OccupancyFit]):
 
     def _terms_described(self) -> list[tuple[str, str]]:
         rows = []
-        for role, terms in self._structure.by_role.items():
-            rows.append((role.capitalize(), " ".join([*self._arguments[role].split(), "(logit)"])))
-            rows += [("Term", f"{term.label}: {term.description}") for term in terms[1:]]
+        structure, likelihood = self._structure, self._structure.data.likelihood
+        for part, (fixed, *terms) in structure.parts.items():
+            (view,) = (view for view in self._analysis().views(part.role) if view.source == part.source)
+            link = "(log)" if part.role == "abundance" else "(logit)"
+            rows.append((view.title(part.role), " ".join([*fixed.setting.formula.text.split(), link])))
+            rows += [("Term", f"{term.label}: {term.description}") for term in terms]
+        if isinstance(likelihood, TwoState) and likelihood.fallible is not None:
+            share = f"{likelihood.fallible.sum():,} of the {counted(len(likelihood.fallible), 'visit')}"
+            rows.append(("Can be false", f"a detection on {share}"))
+        if isinstance(likelihood, Abundance):
+            rows.append(("Sum", f"{likelihood.terms} terms, in a window that follows each site's abundance"))
         return rows
 
     def _description(self) -> Description:
@@ -134,7 +166,7 @@ class Occupancy(Model[OccupancyFit]):
             f"{counted(int(results.seen.sum()), 'detection')}, in {results.found.sum():,} of the "
             f"{counted(len(results.found), 'site-season')} visited"
         )
-        priors = [("Prior", text) for text in structure.sources.priors.used.values()]
+        priors = [("Prior", text) for text in structure.context.priors.used.values()]
         rows = [("Species", structure.species), ("Data", data), *self._terms_described(), *priors]
         return Description(self._title, rows, structure.chosen.left_out, self._notes)
 
@@ -163,7 +195,7 @@ class Occupancy(Model[OccupancyFit]):
             params: the coefficients, sds, lengths and correlations, by their names in `fit.posterior`: a dict, or one
                 draw such as `fit.posterior.isel(chain=0, draw=0)`. Other effects are drawn afresh, unless given too.
         """
-        given = {name: value for name, value in params.items() if name != "occupancy_index"}
+        given = {name: value for name, value in params.items() if name not in self._structure.derived}
         values = self._variables().parse(given, "parameter")
         if lacking := [name for name in self._structure.required if name not in values]:
             raise InputError(f"To simulate, `params` also needs {', '.join(lacking)}.")

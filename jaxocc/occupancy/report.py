@@ -3,105 +3,105 @@
 from typing import Any
 
 from jaxocc.errors import counted
-from jaxocc.formulas.formula import INTERCEPT
-from jaxocc.occupancy import effects, results
+from jaxocc.occupancy import effects, results, states
+from jaxocc.occupancy.findings import findings
 from jaxocc.occupancy.plots import TermsPlots
 from jaxocc.occupancy.results import Fitted
-from jaxocc.occupancy.structure import Structure
-from jaxocc.occupancy.terms.fields import Field
-from jaxocc.occupancy.terms.varying import Scaled
-from jaxocc.results.occupancy.analysis import BOTH, Role
-from jaxocc.results.occupancy.report import directions, responses
+from jaxocc.occupancy.terms.fixed import Fixed
+from jaxocc.results import references
+from jaxocc.results.occupancy.report import responses
 from jaxocc.results.plots.report import Picture, Section
 from jaxocc.results.reporting import Narrative
 
-REFERENCE = (
-    "MacKenzie, D. I., Nichols, J. D., Lachman, G. B., Droege, S., Royle, J. A. and Langtimm, C. A. (2002). Estimating "
-    "site occupancy rates when detection probabilities are less than one. Ecology 83, 2248-2255."
-)
 _BAND = "The line is the posterior mean, and the band a 95% credible interval."
 _HOW_SHOWN = {"curve": _BAND, "map": "Colours are posterior means.", "levels": "Lines are 95% credible intervals."}
 
 
-def findings(result: Fitted) -> list[str]:
-    chosen, last = result.analysis.chosen, results.index(result).iloc[-1]
-    text = (
-        f"{result.analysis.species[0]} occupied about {100 * last['mean']:.3g}% of the {len(chosen.sites):,} sites "
-        f"in season {chosen.seasons[-1]} (95% interval {100 * last['lower']:.3g}% to {100 * last['upper']:.3g}%)."
-    )
-    if len(chosen.seasons) > 1:
-        (change,) = results.change(result).to_dict("records")
-        trend = "a rise" if change["lower"] > 0 else "a fall" if change["upper"] < 0 else "no clear change"
-        text += (
-            f" From {change['start']} to {change['end']} the data show {trend}: {100 * change['mean']:+.2g} percentage "
-            f"points ({100 * change['lower']:+.2g} to {100 * change['upper']:+.2g}). The probability that the share "
-            f"rose is {change['prob_increase']:.2f}."
+def _model(result: Fitted) -> list[tuple[str, str, str]]:
+    """Clauses that say what was fitted, each with its citation and its reference."""
+    roles, sampled = result.analysis.roles, result.analysis.structure.sampled
+    found = [("an occupancy model", "MacKenzie et al. 2002", references.MACKENZIE_2002)]
+    if sampled.dynamic:
+        found = [("a dynamic occupancy model", "MacKenzie et al. 2003", references.MACKENZIE_2003)]
+    if "abundance" in roles:
+        kind = "an occupancy model in which detection follows a Poisson abundance"
+        found = [(kind, "Royle and Nichols 2003", references.ROYLE_NICHOLS_2003)]
+    if "false_positive" in roles:
+        kind = "with false detections that are on average less likely than true ones"
+        found.append((kind, "Royle and Link 2006", references.ROYLE_LINK_2006))
+    if sampled.certain is not None:
+        found.append(
+            (f"and impossible on the visits marked in {sampled.certain}", "Miller et al. 2011", references.MILLER_2011)
         )
-    return [text, *(each for role in BOTH for each in _directions(result, role))]
+    if sampled.source is not None:
+        count = len(result.analysis.views("detection"))
+        found.append((f"integrating {counted(count, 'source')} of data", "Miller et al. 2019", references.MILLER_2019))
+    return found
 
 
-def _directions(result: Fitted, role: Role) -> list[str]:
-    terms = result.analysis.structure.by_role[role][1:]
-    sentences = directions(result, role, varying=[name for term in terms for name in term.inputs])
-    for term in terms:
-        if isinstance(term, Scaled) and isinstance(term.inner, Field):
-            positive = effects.table(result, term)["prob_positive"]
-            sentences.append(
-                f"{role.capitalize()} rises with {term.text} at {(positive > 0.95).mean():.0%} of the sites, and falls "
-                f"at {(positive < 0.05).mean():.0%}, each with a probability above 0.95."
-            )
-    return sentences
-
-
-def methods(structure: Structure) -> str:
-    chosen, sentences = structure.chosen, []
-    for role, (fixed, *others) in structure.by_role.items():
-        terms = [fixed.label, *(f"{term.label}, {term.description.replace(';', ',')}" for term in others)]
-        sentences.append(f"The logit of {role} had these terms: {'; '.join(terms)}.")
+def methods(result: Fitted) -> str:
+    analysis, chosen, sentences = result.analysis, result.analysis.chosen, []
+    for role, view in [(each, view) for each in analysis.roles for view in analysis.views(each)]:
+        (fixed, *others), title = view.terms(role), view.title(role)
+        plain = "an intercept" if fixed.label == "1" else fixed.label
+        terms = [plain, *(f"{term.label}, {term.description.replace(';', ',')}" for term in others)]
+        link = "log" if role == "abundance" else "logit"
+        sentences.append(f"The {link} of {title[0].lower()}{title[1:]} had these terms: {'; '.join(terms)}.")
+    seasons = f" in {len(chosen.seasons):,} seasons" * (len(chosen.seasons) > 1)
     return (
-        f"We fitted an occupancy model (MacKenzie et al. 2002) for {structure.species} to "
-        f"{counted(len(chosen.visit_unit), 'visit')} to {counted(len(chosen.sites), 'site')} in "
-        f"{counted(len(chosen.seasons), 'season')}. {' '.join(sentences)} The occupancy index is the mean probability "
-        "of occupancy over all sites."
+        f"We analysed {counted(len(chosen.visit_unit), 'visit')} to {counted(len(chosen.sites), 'site')}{seasons} for "
+        f"{analysis.species[0]} by {', '.join(f'{clause} ({cited})' for clause, cited, _ in _model(result))}. "
+        f"{' '.join(sentences)} The occupancy index is the mean probability of occupancy over all sites."
     )
 
 
-def _term_pictures(result: Fitted, role: Role) -> list[Picture]:
-    structure, plot = result.analysis.structure, TermsPlots(result)
-    return [
-        Picture(
-            plot.effects(term.label, role), f"{effects.quantity(term)}, from {term.label}. {_HOW_SHOWN[term.picture]}"
+def _role(result: Fitted, role: str, each_term: bool) -> list[Picture]:
+    terms, plot, made = result.analysis.terms(role), TermsPlots(result), []
+    if any(isinstance(term, Fixed) and term.latent.size > term.latent.intercept for term in terms):
+        caption = (
+            "Coefficients, each times its column's sd so that they can be compared. "
+            "Thick and thin lines are 50% and 95% credible intervals."
         )
-        for term in structure.by_role[role][1:]
-    ]
+        made.append(Picture(plot.coefficients(role), caption))
+    made += responses(result, role)
+    for term in (term for term in terms if each_term and not isinstance(term, Fixed)):
+        caption = f"{effects.quantity(term)}, from {term.label}. {_HOW_SHOWN[term.picture]}"
+        made.append(Picture(plot.effects(term.label, role), caption))
+    if role == "detection" and results.detection_is_seasonal(result):
+        caption = f"{result.analysis.title(role)} in each season, with every term at its mean. {_BAND}"
+        made.append(Picture(plot.detection(), caption))
+    return made
+
+
+def _trend(result: Fitted) -> list[Any]:
+    plot, caption = (
+        TermsPlots(result),
+        "The mean probability of occupancy over all sites, visited in that season or not.",
+    )
+    made: list[Any] = [Picture(plot.index(), f"{caption} {_BAND}")]
+    if result.analysis.dynamic:
+        made.append(Picture(plot.dynamics(), f"Each step, over all sites. {_BAND} fit.dynamics() has growth too."))
+    if "abundance" in result.analysis.roles:
+        made.append(Picture(plot.abundance(), f"The mean abundance over all sites. {_BAND}"))
+    counts = states.occupied_sites(result).set_index("season").drop(columns="sd")
+    return [*made, "The number of sites that were occupied, given their results, with its 95% interval:", counts]
 
 
 def sections(result: Fitted, each_term: bool) -> list[Section]:
-    chosen, plot = result.analysis.chosen, TermsPlots(result)
-    parts: dict[str, list[Any]] = {"Trend": [], "Maps": ["The sites have no coordinates, so there are no maps."]}
-    if len(chosen.seasons) > 1:
-        caption = f"The mean probability of occupancy over all sites, visited in that season or not. {_BAND}"
-        parts["Trend"] = [Picture(plot.index(), caption)]
-    if result.analysis.xy is not None:
-        parts["Maps"] = [
+    analysis, plot, seasons = result.analysis, TermsPlots(result), result.analysis.chosen.seasons
+    maps: list[Any] = ["The sites have no coordinates, so there are no maps."]
+    if analysis.xy is not None:
+        maps = [
             Picture(plot.map(), "Posterior mean occupancy at each site, or its average where sites crowd."),
             Picture(plot.map(statistic="sd"), "The uncertainty of those probabilities."),
+            Picture(plot.map(seasons[-1], given_data=True), "Occupancy given each site's own results too."),
             "Blank areas have no sites. fit.occupancy() has every site and season.",
         ]
-    for role in BOTH:
-        made = parts[role.capitalize()] = []
-        if set(result.analysis.structure.fixed(role).columns.terms) - {INTERCEPT}:
-            caption = (
-                f"{role.capitalize()} coefficients, each times its column's sd so that they can be compared. "
-                "Thick and thin lines are 50% and 95% credible intervals."
-            )
-            made.append(Picture(plot.coefficients(role), caption))
-        made += [*responses(result, role), *(_term_pictures(result, role) if each_term else ())]
-    if results.detection_is_seasonal(result):
-        caption = f"Detection at an occupied site in each season, with every term at its mean. {_BAND}"
-        parts["Detection"].append(Picture(plot.detection(), caption))
+    parts = {"Trend": _trend(result) if len(seasons) > 1 else [], "Maps": maps}
+    parts |= {analysis.title(role): _role(result, role, each_term) for role in analysis.roles}
     return [Section(title, made) for title, made in parts.items() if made]
 
 
 def narrative(result: Fitted) -> Narrative:
-    return Narrative(findings(result), sections(result, each_term=True), methods(result.analysis.structure), REFERENCE)
+    cited = [reference for *_, reference in _model(result)]
+    return Narrative(findings(result), sections(result, each_term=True), methods(result), cited)

@@ -14,6 +14,7 @@ from jaxocc.engine.runtime import precision
 from jaxocc.engine.sampler import Values
 from jaxocc.errors import InputError, check_names, listing
 from jaxocc.latent.independent import Independent
+from jaxocc.occupancy import states
 from jaxocc.occupancy.analysis import TermsAnalysis
 from jaxocc.occupancy.sampler import parameters
 from jaxocc.occupancy.sampler.data import Data
@@ -121,12 +122,15 @@ def change(
     return regions.assign(**ends, **summarised(difference, prob), prob_increase=rose)
 
 
-def occupancy(result: Fitted, seasons: Any = None) -> pd.DataFrame:
+def occupancy(result: Fitted, seasons: Any = None, given_data: bool = False) -> pd.DataFrame:
     chosen, xy, data = result.analysis.chosen, result.analysis.xy, result.analysis.structure.data
     wanted = range(data.shape[0]) if seasons is None else [_season(result, each) for each in np.ravel(seasons)]
     found = np.full(data.shape, -1, np.int8)
-    found[chosen.unit_season[result.analysis.visited], data.unit_site] = data.likelihood.found
-    detected, (mean, sd) = found[wanted].T.ravel(), result.record.running["occupancy"].to_numpy()[:, wanted]
+    found[chosen.unit_season[result.analysis.visited], chosen.unit_site[result.analysis.visited]] = (
+        data.likelihood.found
+    )
+    moments = states.given_data(result)[:2] if given_data else result.record.running["occupancy"].to_numpy()
+    detected, (mean, sd) = found[wanted].T.ravel(), (each[wanted] for each in moments)
     site = np.repeat(np.arange(data.shape[1]), len(wanted))
     return pd.DataFrame(
         {
@@ -153,31 +157,40 @@ def _detection(
     return sample, sum((effect(slice(None)) for effect in effects), np.zeros((len(rows), 1)))
 
 
+def _by_source(tables: dict[str | None, pd.DataFrame]) -> pd.DataFrame:
+    if None in tables:
+        return tables[None]
+    return pd.concat(tables, names=["source"]).reset_index(level=0, allow_duplicates=True).reset_index(drop=True)
+
+
 def detection_curve(result: Fitted, variable: str = "day", season: Any = None, prob: float = 0.95) -> pd.DataFrame:
-    inputs, chosen = result.analysis.inputs("detection"), result.analysis.chosen
+    inputs, chosen, tables = result.analysis.inputs("detection"), result.analysis.chosen, {}
     check_names([variable], [name for name, numeric in inputs.items() if numeric], "numeric detection covariate")
-    rows = along(variable, inputs, chosen.visits)
-    if season is not None and variable != "season":
-        rows["season"] = chosen.seasons[_season(result, season)]
-    logit = _detection(result, rows, season is not None, result.analysis.structure.by_role["detection"])[1]
-    return pd.concat([rows[[variable]], pd.DataFrame(summarised(expit(logit.T), prob))], axis=1)
+    for view in (view for view in result.analysis.views("detection") if view.inputs("detection").get(variable)):
+        rows = along(variable, view.inputs("detection"), view.rows("detection"))
+        if season is not None and variable != "season":
+            rows["season"] = chosen.seasons[_season(result, season)]
+        logit = _detection(result, rows, season is not None, view.terms("detection"))[1]
+        tables[view.source] = pd.concat([rows[[variable]], pd.DataFrame(summarised(expit(logit.T), prob))], axis=1)
+    return _by_source(tables)
 
 
 def detection_is_seasonal(result: Fitted) -> bool:
-    return any(
-        list(term.groups) == ["season"] and not term.inputs for term in result.analysis.structure.by_role["detection"]
-    )
+    return any(list(term.groups) == ["season"] and not term.inputs for term in result.analysis.terms("detection"))
 
 
 def detection_by_season(result: Fitted) -> pd.DataFrame:
-    """With every column of the plain terms at its mean, where a smooth is 0."""
-    structure, seasons = result.analysis.structure, pd.DataFrame({"season": result.analysis.chosen.seasons})
-    usual = usual_values(result.analysis.inputs("detection"), structure.chosen.visits)
-    rows = pd.DataFrame(usual | {"season": structure.chosen.seasons})
-    others = [term for term in structure.by_role["detection"][1:] if isinstance(term, Scaled) or not term.inputs]
-    sample, logit = _detection(result, rows, True, others)
-    logit = logit + structure.fixed("detection").columns.matrix.mean(axis=0) @ sample["detection_coef"]
-    return seasons.assign(**summarised(expit(logit.T), 0.95))
+    """In the seasons with visits, with every column of the plain terms at its mean, where a smooth is 0."""
+    structure, seasons, tables = result.analysis.structure, result.analysis.chosen.seasons, {}
+    for view in result.analysis.views("detection"):
+        visits, fixed = view.rows("detection"), structure.fixed("detection", view.source)
+        shown = pd.DataFrame({"season": seasons[seasons.isin(visits.frame["season"].unique())]})
+        rows = pd.DataFrame(usual_values(view.inputs("detection"), visits) | {"season": shown["season"]})
+        others = [term for term in view.terms("detection")[1:] if isinstance(term, Scaled) or not term.inputs]
+        sample, logit = _detection(result, rows, True, others)
+        logit = logit + fixed.columns.matrix.mean(axis=0) @ structure.draws(fixed, sample).values
+        tables[view.source] = shown.assign(**summarised(expit(logit.T), 0.95))
+    return _by_source(tables)
 
 
 def mapped_seasons(seasons: pd.Index) -> list[Any]:
@@ -191,4 +204,5 @@ def files(result: Fitted) -> dict[str, pd.DataFrame]:
         if np.prod(result.analysis.structure.data.shape) <= MOST_ROWS
         else mapped_seasons(result.analysis.chosen.seasons)
     )
-    return {"index.csv": index(result), "occupancy.csv": occupancy(result, few)}
+    table = occupancy(result, few).assign(given_data=occupancy(result, few, given_data=True)["mean"])
+    return {"index.csv": index(result), "occupancy.csv": table}

@@ -1,27 +1,25 @@
-"""A model's terms, joined into the sampler's arrays and a fit's variables."""
+"""A model's terms, and the variables that they give a fit."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxocc.engine.sampler import Arrays
 from jaxocc.engine.variables import Variables
 from jaxocc.errors import InputError
-from jaxocc.latent.design import Design
 from jaxocc.latent.hyperparameters import Correlation
 from jaxocc.latent.independent import Independent
-from jaxocc.latent.predictor import Predictor
 from jaxocc.latent.replicated import Replicated
 from jaxocc.latent.term import Term
-from jaxocc.likelihoods.static import Static
+from jaxocc.occupancy.arrays import build_data, likelihood_bytes
 from jaxocc.occupancy.sampler.data import SITE, Data
 from jaxocc.occupancy.terms.fields import Field
 from jaxocc.occupancy.terms.fixed import Fixed
-from jaxocc.occupancy.terms.rows import Draws, Rows
-from jaxocc.occupancy.terms.setting import Sources
+from jaxocc.occupancy.terms.parts import Part
+from jaxocc.occupancy.terms.rows import Draws
+from jaxocc.occupancy.terms.setting import Context
 from jaxocc.occupancy.terms.term import FormulaTerm
 from jaxocc.occupancy.terms.varying import innermost
 from jaxocc.results.sample import Sample
@@ -32,16 +30,16 @@ MOST_SHARED, MOST_SHARED_LEVELS = 1000, 64  # values in the shared block beside 
 _MOST_CELLS = 2 * 10**7  # of a term's values times the rows that they are summed to
 
 
-def choose_blocks(terms: list[FormulaTerm], sources: Sources) -> None:
+def choose_blocks(terms: list[FormulaTerm]) -> None:
     """Share the mass matrix's dense block among the smallest terms. It is cubic in their joint size."""
     room, plain = MOST_SHARED, [term for term in terms if not isinstance(term.latent, Replicated)]
-    first = next((term for term in plain if term.latent.projected and term.role == "occupancy"), None)
+    first = next((term for term in plain if term.latent.projected and not term.part.on_visits), None)
     for term in sorted((term for term in terms if term is not first), key=lambda term: term.latent.size):
         latent, independent = term.latent, isinstance(term.latent, Independent)
         if isinstance(term, Fixed) or latent.name == SITE:
             continue
-        rows = len(sources.chosen.sites if term.role == "occupancy" else sources.rows["occupancy"])
-        able = not latent.projected or (term.role == "occupancy" and term in plain)
+        rows = len(terms[0].setting.rows if term.part.on_visits else terms[0].setting.context.chosen.sites)
+        able = not latent.projected or (not term.part.on_visits and term in plain)
         if able and latent.size <= min(MOST_SHARED_LEVELS if independent else room, room, _MOST_CELLS / rows):
             term.latent, room = replace(latent, block="shared"), room - latent.size
         elif not independent:
@@ -49,82 +47,43 @@ def choose_blocks(terms: list[FormulaTerm], sources: Sources) -> None:
 
 
 class Structure:
-    """`terms` are by role, each role's coefficients first."""
+    """`parts` has each formula's terms, with its coefficients first. The first part is occupancy, or abundance."""
 
-    def __init__(self, species: str, sources: Sources, terms: dict[str, list[FormulaTerm]]) -> None:
-        self.species, self.sources, self.by_role = species, sources, terms
-        self.surveys, self.chosen, self.xy = sources.surveys, sources.chosen, sources.xy
-        self.terms = [term for each in terms.values() for term in each]
-        self.data: Data = jax.tree.map(np.asarray, self._arrays())
+    def __init__(self, species: str, context: Context, parts: dict[Part, list[FormulaTerm]]) -> None:
+        self.species, self.context, self.parts, self.sampled = species, context, parts, context.sampled
+        self.surveys, self.chosen, self.xy = context.surveys, context.chosen, context.xy
+        self.terms = [term for each in parts.values() for term in each]
+        self.by_role = {part.role: [term for term in self.terms if term.role == part.role] for part in parts}
+        self.data: Data = build_data(self.by_role, context)
 
-    def fixed(self, role: str) -> Fixed:
-        first = self.by_role[role][0]
+    def parts_of(self, role: str) -> list[Part]:
+        return [part for part in self.parts if part.role == role]
+
+    def fixed(self, role: str, source: str | None = None) -> Fixed:
+        first = self.parts[Part(role, source)][0]
         assert isinstance(first, Fixed)
         return first
 
-    def fields(self, role: str = "occupancy") -> list[Field]:
-        return [inner for term in self.by_role[role] if isinstance(inner := innermost(term), Field)]
+    def fields(self, *roles: str) -> list[Field]:
+        """By default, those of the states."""
+        terms = (term for term in self.terms if (term.role in roles if roles else not term.part.on_visits))
+        return [inner for term in terms if isinstance(inner := innermost(term), Field)]
 
     @property
     def space(self) -> Space | None:
-        """Of occupancy's first field."""
+        """Of the states' first field."""
         return next((field.space for field in self.fields()), None)
-
-    @staticmethod
-    def _design(term: FormulaTerm, rows: Rows) -> Design:
-        """With the levels in the sampler's order."""
-        design, latent = term.design(rows), term.latent
-        order = (latent.each if isinstance(latent, Replicated) else latent).order
-        return design if order is None else replace(design, level=order[design.level])
-
-    def _predictor(self, role: str) -> Predictor:
-        rows, terms, latent = self.sources.rows[role], self.by_role[role], []
-        designs = {term.latent.name: self._design(term, rows) for term in terms}
-        for term in (each.latent for each in terms):
-            if isinstance(term, Independent) and term.block == "diagonal" and term.name != SITE:
-                ones = designs[term.name].weighted(np.ones(len(rows)))[0]
-                term = replace(term, alias=self.fixed(role).explaining(ones))
-            latent.append(term)
-        assert rows.site is not None
-        by_site = role == "occupancy" or any(design.by_site for design in designs.values())
-        return Predictor(
-            role=role, terms=tuple(latent), designs=designs, site=rows.site.astype(np.int32) if by_site else None
-        )
-
-    def _on_grid(self, term: FormulaTerm) -> Design:
-        return self.sources.grid.design([*term.inputs, *term.groups], partial(self._design, term))
-
-    def _arrays(self) -> Data:
-        chosen, detection, by_unit = self.chosen, self._predictor("detection"), {}
-        _, first, visit_unit = np.unique(chosen.visit_unit, return_index=True, return_inverse=True)
-        for term in detection.terms:
-            design = replace(detection.designs[term.name], columns=None)
-            indexed = term.block != "diagonal" and not design.by_site and design.index is not None
-            if indexed and (design.index[first][visit_unit] == design.index).all():
-                by_unit[term.name] = design.rows(first)
-        grid = {term.latent.name: self._on_grid(term) for term in self.by_role["occupancy"]}
-        seen = chosen.results[:, 0] == 1
-        return Data(
-            shape=(len(chosen.seasons), len(chosen.sites)),
-            occupancy=self._predictor("occupancy"),
-            detection=detection,
-            likelihood=Static(
-                found=np.bincount(visit_unit, seen) > 0, seen=seen, visit_unit=visit_unit.astype(np.int32)
-            ),
-            by_unit=by_unit,
-            grid=grid,
-        )
 
     @property
     def working_bytes(self) -> int:
         """For weights that are dense before they are cut down, and for the matrices of the terms' own blocks."""
-        fields = (field.space.field for role in self.by_role for field in self.fields(role))
+        fields = (field.space.field for field in self.fields(*self.by_role))
         dense = sum(
             each.sizes[0] for each in fields if isinstance(each, KnotField) and each.rule in ("sor", "truncated")
         )
         own = [term for term in self.data.terms.values() if term.block == "own"]
         cells = sum(term.size * (term.each.size if isinstance(term, Replicated) else term.size) for term in own)
-        return 24 * dense * len(self.chosen.sites) + 64 * cells
+        return 24 * dense * len(self.chosen.sites) + 64 * cells + likelihood_bytes(self.data)
 
     def _hyperparameters(self, term: Term) -> dict[str, tuple[str, ...]]:
         stem = term.naming.stem
@@ -138,16 +97,22 @@ class Structure:
     @cached_property
     def required(self) -> list[str]:
         """The parameters without which nothing can be simulated."""
-        coefficients = [self.fixed(role).latent.name for role in self.by_role]
+        coefficients = [f"{role}_coef" for role in self.by_role]
         others = sorted(
             (term.latent for term in self.terms if not isinstance(term, Fixed)), key=lambda term: term.naming.stacked
         )
         return list(dict.fromkeys([*coefficients, *(name for term in others for name in self._hyperparameters(term))]))
 
     @cached_property
+    def derived(self) -> dict[str, tuple[str, ...]]:
+        """The series that follow from the parameters, and their dimensions."""
+        return {"occupancy_index": ("season",)} | {name: (dim,) for name, dim in self.data.likelihood.derived.items()}
+
+    @cached_property
     def variables(self) -> Variables:
         coords: dict[str, Any] = {"season": self.chosen.seasons, "site": self.chosen.sites}
-        short: dict[str, tuple[str, ...]] = dict.fromkeys([*self.required, "occupancy_index"], ("season",))
+        coords |= {"step": self.chosen.seasons[:-1]} if self.sampled.dynamic else {}
+        short = dict.fromkeys(self.required, tuple[str, ...]()) | self.derived
         long, tracked = {}, dict[str, tuple[str, ...]](occupancy=("season", "site"))
         for term in self.terms:
             naming = term.latent.naming
@@ -161,7 +126,7 @@ class Structure:
         # A spline's coefficients and the like must converge, but a summary has no use for them
         shown = [name for name, dims in short.items() if name in self.required or dims in ((), ("season",))]
         monitored = dict.fromkeys([name for name in short if not name.endswith("_local")], True)
-        startable = [name for name in (*short, *long) if name != "occupancy_index"]
+        startable = [name for name in (*short, *long) if name not in self.derived]
         reported = dict.fromkeys(shown, True)
         return Variables(short | long | tracked, coords, reported, startable, self._check, monitor=lambda _: monitored)
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -29,13 +29,17 @@ class Prediction(NamedTuple):
 class Analysis(ABC):
     """A model evaluated at draws. It scores all its data, though the draws may come from a fit to part of them."""
 
-    quantities: ClassVar[tuple[str, ...]]  # that can be predicted; the first is the default
+    quantities: tuple[str, ...]  # that can be predicted; the first is the default
     keys: ClassVar[tuple[str, ...]]  # the columns that say what a row is
 
     @property
     def crs(self) -> str | None:
         """The map that `x` and `y` are on, if it is known."""
         return None
+
+    def by_site(self) -> Self:
+        """The same, but scoring all of a site's results as one unit."""
+        return self
 
     def cautions(self, record: Record) -> list[str]:
         """What a user must know before trusting this fit, beyond convergence."""

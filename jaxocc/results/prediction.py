@@ -11,7 +11,7 @@ import xarray as xr
 
 from jaxocc.errors import InputError, JaxoccWarning, check_names, counted, warn
 from jaxocc.readers.maps.geotiff import SUFFIXES
-from jaxocc.results.analysis import Prediction
+from jaxocc.results.analysis import Analysis, Prediction
 from jaxocc.results.assess.summaries import BLOCK, STATISTICS, summarise
 from jaxocc.results.result import Result
 from jaxocc.results.sample import Sample
@@ -129,6 +129,13 @@ class Predictor:
 def require_known_format(path: Path) -> None:
     if path.suffix.casefold() not in (".csv", *SUFFIXES):
         raise InputError(f"Cannot tell the format of {path.name}. End its name with .csv, or .tif for a GeoTIFF.")
+
+
+def typical_draws(analysis: Analysis, sample: Sample, rows: Any, what: str) -> np.ndarray:
+    """(row, label, draw), for a typical site, at rows that were made up and about which nobody need be warned."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JaxoccWarning)
+        return analysis.predict(sample, rows, what, True).values(slice(None))
 
 
 def curve(result: Result, rows: pd.DataFrame, what: str | None = None, typical: bool = False) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """The parts of the report that every model shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,13 +11,9 @@ from jaxocc.results.assess.checks import LEVEL, MOST_PANELS, REPLICATES
 from jaxocc.results.description import Description
 from jaxocc.results.plots.report import Facts, Picture, Section, render
 from jaxocc.results.plotting import Plots
+from jaxocc.results.references import VEHTARI_2021
 from jaxocc.results.result import Result
 from jaxocc.storage.netcdf import write_text
-
-_DIAGNOSTICS = (
-    "Vehtari, A., Gelman, A., Simpson, D., Carpenter, B. and Bürkner, P.-C. (2021). Rank-normalization, folding, and "
-    "localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis 16, 667-718."
-)
 
 
 class Narrative(NamedTuple):
@@ -26,14 +22,14 @@ class Narrative(NamedTuple):
     findings: list[str]
     sections: list[Section]
     methods: str  # the model, in sentences for a paper
-    reference: str
+    references: Sequence[str]
 
 
 def _checks(result: Result) -> list[Any]:
     parts: list[Any] = [
         f"Each check sets the data beside about {REPLICATES} data sets simulated from the fit, and fails if fewer than "
         f"{LEVEL:.0%} of them are as extreme. A figure shows at most the {MOST_PANELS} worst panels. Passing does not "
-        "prove the model right; and with much data, a misfit too small to matter can fail."
+        "prove the model right. With much data a slight misfit can fail, so a failure also gets a rough size."
     ]
     for name, check in result.check().items():
         parts.append(Picture(check.plot(), f"{name.replace('_', ' ').capitalize()}. {check.verdict}"))
@@ -48,7 +44,7 @@ def _methods(result: Result, narrative: Narrative) -> list[str]:
         how = "by variational inference with a low-rank normal distribution"
         return [
             f"{narrative.methods} We approximated the posterior {how}, in jaxocc {__version__}. {checked}.",
-            narrative.reference,
+            *narrative.references,
         ]
     tool = f"{'NUTS in ' * (result.settings.method == 'nuts')}jaxocc {__version__}"
     text = (
@@ -57,21 +53,21 @@ def _methods(result: Result, narrative: Narrative) -> list[str]:
         f"the largest rank-normalised R-hat was {table['r_hat'].max():.3f}, and the smallest bulk effective sample "
         f"size {table['ess_bulk'].min():,.0f} (Vehtari et al. 2021). {checked}."
     )
-    return [text, narrative.reference, _DIAGNOSTICS]
+    return [text, *narrative.references, VEHTARI_2021]
 
 
 def _trust(result: Result) -> list[tuple[str, str]]:
     checks = (
         []
         if result.settings.method == "map"
-        else [("good" if result.check().passed else "caution", result.check()._verdict)]
+        else [("caution" if result.check().serious else "good", result.check()._verdict)]
     )
     if not result.converged:
         first = "bad", "Do not use these numbers yet."
     elif result.settings.approximate:
         first = "caution", "Do not publish these numbers."
-    elif result.check().passed and not result.cautions:
-        first = "good", "Nothing speaks against this fit."
+    elif not result.check().serious and not result.cautions:
+        first = "good", f"Nothing {'' if result.check().passed else 'serious '}speaks against this fit."
     else:
         first = "caution", "Use this fit with care, for the reasons below."
     return [(first[0], f"{first[1]} {result.verdict}"), *checks, *(("caution", each) for each in result.cautions)]

@@ -79,11 +79,11 @@ def _fit_species(surveys: "Surveys", job: Job) -> Outcome:
     reuse_memory()
     began, model = time.monotonic(), FastOcc(surveys, job.species, **job.model)
     model._keep_notes(job.notes)
-    _limit_programs(model._structure.data.likelihood)
+    _limit_programs(model._structure.data.static)
     fit = _sample(model, job)
     files, table, index = _files(fit, job.keep), fit._result.shortfalls, fit.posterior["occupancy_index"]
     draws = index.to_numpy().reshape(-1, index.sizes["season"])
-    cautions = [fit.check()._verdict] if "report.html" in job.keep and not fit.check().passed else []
+    cautions = [fit.check()._verdict] if "report.html" in job.keep and fit.check().serious else []
     facts = {
         "status": "converged" if fit.converged else "unconverged",
         "reason": "" if fit.converged else _shortfall(fit),
@@ -151,8 +151,8 @@ def _files(fit: "OccupancyFit", keep: list[str]) -> dict[str, bytes]:
     from jaxocc.engine.runtime import release_memory
     from jaxocc.storage.export import write_csv
 
-    tables = {"summary.csv": fit.summary().reset_index()}
-    tables |= fit._tables() if "occupancy.csv" in keep else {"index.csv": fit.index()}
+    tables = {"summary.csv": fit.summary().reset_index(), "index.csv": fit.index()}
+    tables |= {"occupancy.csv": fit._tables()["occupancy.csv"]} if "occupancy.csv" in keep else {}
     with tempfile.TemporaryDirectory(prefix="jaxocc-") as scratch:
         folder = Path(scratch)
         for name, frame in tables.items():

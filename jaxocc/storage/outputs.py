@@ -35,7 +35,10 @@ _MARKS: dict[Command, dict[str, str]] = {
         "fit.nc": r"jaxocc_version\x00|jaxocc sha256 [0-9a-f]{64}\Z",
         "report.html": _PAGE.format(r"\w+ report"),
         "summary.csv": _header("parameter,mean,sd,lower,upper,ess_bulk,ess_tail,r_hat(,approximation)?"),
-        "occupancy.csv": _header("site,season,(species,)?(x,y,)?mean,sd,(lower,upper,)?detected"),
+        "occupancy.csv": _header("site,season,(species,)?(x,y,)?mean,sd,(lower,upper,)?detected(,given_data)?"),
+        "occupied.csv": _header("season,(species,)?sites,detected,mean,sd,lower,upper"),
+        "dynamics.csv": _header("quantity,season,next_season,mean,sd,lower,upper"),
+        "effects.csv": _header(r"role,term,([^\n]*,)?mean,sd,lower,upper,prob_positive"),
         "index.csv": _header("season,mean,sd,lower,upper"),
         "estimates.csv": _header(r"(quadrat,)?parameter,((from_state|to_state|state|axis),)*estimate,lower,upper"),
         "true_states.csv": _header(r"(quadrat,)?point,[^\n]*,reading,state,probability,credible_set,[^\n]*"),
@@ -56,9 +59,9 @@ _MARKS: dict[Command, dict[str, str]] = {
     },
 }
 _MODEL_TABLES = {
-    "multiocc": ("occupancy.csv",),
-    "occupancy": ("index.csv", "occupancy.csv", "effects.csv"),
-    "fastocc": ("index.csv", "occupancy.csv"),
+    "multiocc": ("occupancy.csv", "occupied.csv"),
+    "occupancy": ("index.csv", "occupancy.csv", "occupied.csv", "effects.csv", "dynamics.csv"),
+    "fastocc": ("index.csv", "occupancy.csv", "occupied.csv"),
     "multistate": ("estimates.csv", "true_states.csv", "unidentified.csv"),
 }
 

@@ -55,8 +55,10 @@ class Joined:
             elif "survey" in table:
                 table.require_filled("survey")
                 (codes,), surveys = encode([table.frame["survey"]])
-                Table(keyed.frame.assign(survey=surveys[codes]), table.name).require_unique(
-                    [*keys, "survey"], "Remove a row entered twice, or give each visit its own survey number."
+                # Each source of data may number its own surveys
+                source = {name: table.frame[name].astype(str) for name in alike("source", table.frame.columns)[:1]}
+                Table(keyed.frame.assign(survey=surveys[codes], **source), table.name).require_unique(
+                    [*keys, *source, "survey"], "Remove a row entered twice, or give each visit its own survey number."
                 )
 
         pair = {kind: self._site_of[kind] * len(self._seasons) + season_of[kind] for kind in seasonal}

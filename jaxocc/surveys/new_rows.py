@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial import Polynomial
 from scipy.spatial import KDTree
 
 from jaxocc.errors import InputError, counted, listing, rounded, suggest, warn
@@ -14,6 +15,7 @@ from jaxocc.readers.maps import projections
 from jaxocc.readers.maps.grid import Grid
 from jaxocc.readers.tables import Source, Table, read_table, show
 
+_FEWEST_VALUES = 7  # through fewer, a cubic could pass by chance
 _LABELS = ("site", "quadrat")
 _DEGREES = (("longitude", "decimalLongitude"), ("latitude", "decimalLatitude"))
 
@@ -183,12 +185,44 @@ def usual_values(inputs: dict[str, bool], fitted: Table) -> dict[str, Any]:
     }
 
 
+def _powers_of(base: str, inputs: dict[str, bool], fitted: Table) -> dict[str, Polynomial]:
+    """The other columns that are polynomials in one, as a square that the user worked out is."""
+    some = Table(fitted.frame.iloc[:: 1 + len(fitted.frame) // 1000], fitted.name)
+    if not inputs[base] or len(np.unique(x := some.numbers(base))) < _FEWEST_VALUES:
+        return {}
+    others = {name: some.numbers(name) for name, numeric in inputs.items() if numeric and name != base}
+    curves = {name: Polynomial.fit(x, y, 3) for name, y in others.items()}
+    return {
+        name: curve for name, curve in curves.items() if (curve(x) - others[name]).std() < 3e-3 * others[name].std()
+    }
+
+
+def powers(inputs: dict[str, bool], fitted: Table) -> dict[str, tuple[str, Polynomial]]:
+    """Each column that is a polynomial in another, with that other. Of two alike, the shorter name is the base."""
+    found: dict[str, tuple[str, Polynomial]] = {}
+    bases = []
+    for base in sorted(inputs, key=len):
+        if base not in found:
+            bases.append(base)
+            found |= {
+                name: (base, each) for name, each in _powers_of(base, inputs, fitted).items() if name not in bases
+            }
+    return found
+
+
+def typical_row(inputs: dict[str, bool], fitted: Table) -> Table:
+    usual = usual_values(inputs, fitted)
+    tied = {name: curve(usual[base]) for name, (base, curve) in powers(inputs, fitted).items()}
+    return Table(pd.DataFrame(usual | tied, [0]), "a typical row")
+
+
 def along(variable: str, inputs: dict[str, bool], fitted: Table) -> pd.DataFrame:
-    """Rows in which one covariate runs over its levels or its central 99%, and the rest are at their means or modes."""
+    """Rows in which one covariate runs over its levels or its central 99%, with its powers. The rest are usual."""
     if inputs[variable]:
         # A polynomial runs wild at a few stray rows
         low, high = np.quantile(fitted.numbers(variable), [0.005, 0.995])
         values = np.linspace(low, high, 101)
     else:
         values = np.array(sorted(fitted.frame[variable].unique(), key=str), object)
-    return pd.DataFrame(usual_values(inputs, fitted) | {variable: values})
+    tied = {name: curve(values) for name, curve in _powers_of(variable, inputs, fitted).items()}
+    return pd.DataFrame(usual_values(inputs, fitted) | {variable: values} | tied)

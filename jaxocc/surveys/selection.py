@@ -4,7 +4,7 @@ A *unit* is a site in a season. Units are sorted by site and then season, and vi
 the order of the user's rows changes nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,8 +30,21 @@ class Selection:
     left_out: tuple[LeftOut, ...]
 
 
-def select(surveys: Joined, species: Sequence[str], occupancy: Sequence[str], detection: Sequence[str]) -> Selection:
-    """Join the named variables to units and visits, and drop and count whatever lacks one."""
+def select(
+    surveys: Joined,
+    species: Sequence[str],
+    occupancy: Sequence[str],
+    detection: Sequence[str],
+    *,
+    needed: Mapping[str, np.ndarray] | None = None,
+    whole_sites: bool = False,
+) -> Selection:
+    """Join the named variables to units and visits, and drop and count whatever lacks one.
+
+    Args:
+        needed: the rows of the visits that need each detection variable, if not all do.
+        whole_sites: a unit is then dropped only if its site lacks the variable in every season.
+    """
     table, unit_of = surveys._tables["visits"], surveys._unit_of["visits"]
     if not len(species):
         raise InputError("No species is named. Name at least one column of results.")
@@ -61,13 +74,16 @@ def select(surveys: Joined, species: Sequence[str], occupancy: Sequence[str], de
     blank = _drop(keep, results.max(axis=1) < 0)
     for name in occupancy:
         missing = units[name].isna().to_numpy()
+        if whole_sites:
+            missing = (np.bincount(surveys._unit_site, ~missing) == 0)[surveys._unit_site]
         unit = np.argmax(keep_unit & missing)
         site, season = surveys._sites[surveys._unit_site[unit]], surveys._seasons[surveys._unit_season[unit]]
         if count := _drop(keep_unit, missing):
             lost[LeftOut(count, "site-season", f"no value for occupancy covariate {name!r}")] = f"{site} in {season}"
         drop_visits(missing[unit_of], f"their site-season has no {name!r}")
     for name in detection:
-        drop_visits(visits[name].isna().to_numpy(), f"no value for detection covariate {name!r}")
+        lacking = visits[name].isna().to_numpy() & (True if needed is None else needed[name])
+        drop_visits(lacking, f"no value for detection covariate {name!r}")
     by_month = surveys._lists is not None and surveys._lists.recorded_months_only
     why = "outside the months in which the species was recorded" if by_month else "no result for any modelled species"
     expected = [LeftOut(blank, "visit", why)] if blank else []

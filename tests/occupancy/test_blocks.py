@@ -56,7 +56,7 @@ def test_the_fisher_information_is_the_scores_covariance(name):
     for part, own in found.own.items():
         if own.ndim > 1:  # a diagonal block is only an approximation
             blocks = np.split(places[part], len(own) if own.ndim == 3 else 1)
-            if data.bordered is data.terms[part] and part in data.detection.designs and part not in data.by_unit:
+            if data.bordered is data.terms[part] and part in data.detection.designs and part not in data.by_cluster:
                 continue  # an upper bound, which the next test checks
             expected = block_diag(*(full[np.ix_(each, each)] for each in blocks))
             np.testing.assert_allclose(block_diag(*own.reshape(-1, *own.shape[-2:])), expected, atol=2e-5, err_msg=part)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +12,7 @@ from jaxocc.latent.independent import Slice
 from jaxocc.latent.normals import Normal
 from jaxocc.latent.predictor import Predictor
 from jaxocc.latent.term import Cache, Effects, Scale, Term
-from jaxocc.likelihoods.likelihood import Predictors
+from jaxocc.likelihoods.likelihood import VISIT_ROLES, Likelihood, Predictors
 from jaxocc.likelihoods.static import Static
 from jaxocc.sampling.pytree import pytree, static
 
@@ -41,24 +40,34 @@ class Data:
 
     Attributes:
         shape: the numbers of seasons and sites.
-        by_unit: for a detection term whose level and copy never change within a unit, those of each unit.
-        grid: the occupancy terms' designs at every season and site. Each array is (season or 1, site or 1).
+        occupancy: the predictor whose rows are the likelihood's clusters. Its role may be abundance.
+        others: those of false positives, colonisation and extinction. The last two have designs as `grid` does.
+        by_cluster: for a term of the visits whose level and copy never change within a cluster, those of each.
+        grid: the designs of `occupancy` at every season and site. Each array is (season or 1, site or 1).
     """
 
     shape: tuple[int, int] = static()
     occupancy: Predictor
     detection: Predictor
-    likelihood: Static
-    by_unit: dict[str, Design]
+    likelihood: Likelihood
+    by_cluster: dict[str, Design]
     grid: dict[str, Design]
+    others: tuple[Predictor, ...] = ()
     shard: Slice | None = None
 
     @property
+    def static(self) -> Static:
+        """The likelihood, for a move that serves no other."""
+        assert isinstance(self.likelihood, Static)
+        return self.likelihood
+
+    @property
     def predictors(self) -> tuple[Predictor, ...]:
-        return self.occupancy, self.detection
+        return self.occupancy, self.detection, *self.others
 
     @property
     def unit_site(self) -> Array:
+        """The site of each cluster."""
         return self.occupancy.site
 
     @property
@@ -81,7 +90,7 @@ class Data:
     @property
     def eliminates_sites(self) -> bool:
         """Whether the site effects take that place, and follow the other terms by their Schur complement."""
-        return SITE in self.terms and self.bordered is None
+        return SITE in self.terms and self.bordered is None and isinstance(self.likelihood, Static)
 
     @property
     def sites(self) -> int:
@@ -100,10 +109,15 @@ class Data:
     def predict(self, point: Point) -> Predictors:
         return {predictor.role: predictor(point.effects, point.caches) for predictor in self.predictors}
 
+    def everywhere(self, point: Point) -> Predictors:
+        """The predictors of the states at every site and season, visited or not."""
+        first = replace(self.occupancy, designs=self.grid, site=jnp.arange(self.shape[1], dtype=jnp.int32)[None])
+        of_states = (each for each in (first, *self.others) if each.role not in VISIT_ROLES)
+        return {each.role: each(point.effects, point.caches) for each in of_states}
+
     def psi(self, point: Point) -> Float[Array, "season site"]:
-        """The probability of occupancy everywhere, visited or not."""
-        everywhere = replace(self.occupancy, designs=self.grid, site=jnp.arange(self.shape[1], dtype=jnp.int32)[None])
-        return jnp.broadcast_to(jax.nn.sigmoid(everywhere(point.effects, point.caches)), self.shape)
+        """The probability of occupancy everywhere."""
+        return jnp.broadcast_to(self.likelihood.occupancy(self.everywhere(point)), self.shape)
 
     def effects_log_prior(self, point: Point) -> Array:
         """Of the terms whose values `point` holds, given their hyperparameters."""
@@ -117,20 +131,14 @@ class Data:
     def caches(self, scales: dict[str, Scale]) -> dict[str, Cache]:
         return {name: self.terms[name].cache(scale) for name, scale in scales.items()}
 
-    def at_units(self, kept: np.ndarray) -> "Data":
-        """With only some of the units, and their visits."""
-        results = self.likelihood
-        visits = kept[results.visit_unit]
-
-        def some(predictor: Predictor, rows: np.ndarray) -> Predictor:
-            designs = {name: design.rows(rows) for name, design in predictor.designs.items()}
-            return replace(predictor, designs=designs, site=None if predictor.site is None else predictor.site[rows])
-
-        visit_unit = (np.cumsum(kept, dtype=np.int32) - 1)[results.visit_unit[visits]]
+    def at_clusters(self, kept: np.ndarray) -> "Data":
+        """With the results of only some of the clusters."""
+        likelihood, clusters, visits = self.likelihood.at_clusters(kept)
         return replace(
             self,
-            occupancy=some(self.occupancy, kept),
-            detection=some(self.detection, visits),
-            likelihood=Static(found=results.found[kept], seen=results.seen[visits], visit_unit=visit_unit),
-            by_unit={name: design.rows(kept) for name, design in self.by_unit.items()},
+            occupancy=self.occupancy.rows(clusters),
+            detection=self.detection.rows(visits),
+            others=tuple(each.rows(visits) if each.role in VISIT_ROLES else each for each in self.others),
+            likelihood=likelihood,
+            by_cluster={name: design.rows(clusters) for name, design in self.by_cluster.items()},
         )

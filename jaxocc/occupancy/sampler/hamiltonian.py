@@ -73,7 +73,7 @@ def _site_pull(effects: Effects, occupancy: Array, state: State, data: Data) -> 
     assert fisher.unit is not None and fisher.unit_detection is not None and fisher.site_detection is not None
     pull = fisher.unit * occupancy
     for term in followed_by_unit(data):
-        pull += fisher.unit_detection * take(single(effects[term.name]), data.by_unit[term.name].index)
+        pull += fisher.unit_detection * take(single(effects[term.name]), data.by_cluster[term.name].index)
     others = single(jnp.concatenate([effects[term.name] for term in followed_by_site(data)]))
     return sum_by(pull, data.unit_site, data.shape[1]) + others @ fisher.site_detection
 
@@ -104,8 +104,8 @@ def update_effects(key: Array, state: State, data: Data) -> State:
 
     def predict(white: White) -> tuple[dict[str, Array], Array]:
         effects, occupancy = place(white)
-        predictors = {"occupancy": occupancy, "detection": data.detection(effects, state.caches)}
-        return predictors, data.effects_log_prior(replace(state, effects=effects))
+        predictors = {each.role: each(effects, state.caches) for each in data.predictors[1:]}
+        return predictors | {data.occupancy.role: occupancy}, data.effects_log_prior(replace(state, effects=effects))
 
     def gradient_fn(white: White) -> tuple[White, Callable[[], Array]]:
         (predictors, log_prior), back = jax.vjp(predict, white)
@@ -113,4 +113,8 @@ def update_effects(key: Array, state: State, data: Data) -> State:
         return gradient, lambda: data.likelihood.log_density(predictors) + log_prior
 
     white, info = transition(key, gradient_fn, len(precision), {part: start[part] for part in factors}, state, data)
-    return replace(state, effects=place(white)[0], info=info)
+    effects = place(white)[0]
+    if (margin := data.likelihood.margin(predict(white)[0])) is not None:
+        # Rejected here, and not by the density, since a shorter step would make it no rarer
+        effects = jax.tree.map(lambda old, new: jnp.where(margin <= 0, old, new), start, effects)
+    return replace(state, effects=effects, info=info)

@@ -36,8 +36,10 @@ def record(point: Point, data: Data) -> Values:
         if name in point.scales
         for each, free in term.split(point.scales[name])
     )
-    index = summed(data.masked(data.psi(point)).sum(axis=1, dtype=float)) / data.sites
-    return _gathered([*_exported(point, data, False), *hyperparameters]) | {"occupancy_index": index}
+    psi = data.psi(point)
+    series = {"occupancy_index": summed(data.masked(psi).sum(axis=1, dtype=float)) / data.sites}
+    series |= data.likelihood.summaries(data.everywhere(point), psi)
+    return _gathered([*_exported(point, data, False), *hyperparameters]) | series
 
 
 def snapshot(point: Point, data: Data) -> Values:

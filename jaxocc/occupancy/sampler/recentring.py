@@ -25,11 +25,10 @@ def if_prior_allows(key: Array, new: Effects, coefficients: Coefficients, point:
 def recentre_groups(key: Array, state: State, data: Data) -> State:
     """The likelihood cannot tell, so the priors decide."""
     for predictor in data.predictors:
-        fixed = predictor.coefficients
         for term in predictor.terms:
             if not isinstance(term, Independent) or term.alias is None:
                 continue
-            key, draw_key, coin_key = jr.split(key, 3)
+            fixed, (key, draw_key, coin_key) = predictor.coefficients_before(term), jr.split(key, 3)
             values, coefficients = state.effects[term.name], state.effects[fixed.name]
             own = jnp.exp(-2 * state.scales[term.name][0])
             along = term.alias @ state.prior(fixed).precision()

@@ -13,6 +13,7 @@ from jaxocc.latent.gram import spans
 from jaxocc.latent.normals import times
 from jaxocc.latent.scale_move import Approximation, Conditional, Effort, Position, update_scale
 from jaxocc.latent.term import Cache, Effects, Scale, Term, single, without
+from jaxocc.likelihoods.static import Static
 from jaxocc.occupancy.sampler.data import SITE, Data
 from jaxocc.occupancy.sampler.hamiltonian import prior_precision
 from jaxocc.occupancy.sampler.state import MetropolisState, State
@@ -45,7 +46,7 @@ class Budget(NamedTuple):
 def _budget(term: Term, data: Data) -> Budget:
     if term.projected:
         return Budget(1.2, 6)
-    if term.name in data.detection.designs:
+    if term.name in data.detection.designs or not isinstance(data.likelihood, Static):
         return Budget(1.2, 3)
     return Budget(3.0, 12, width=2) if term.scalars > 1 else Budget(1.2, 12)
 

@@ -53,6 +53,10 @@ def _rows(owner: np.ndarray, count: int, spare: int = 0) -> Rows:
 
 class SitePartition(Partition):
     def __init__(self, data: Data, count: int) -> None:
+        if not isinstance(data.likelihood, Static):
+            raise InputError(
+                "Sharding is not built for a model with dynamics, false positives or abundance. Leave out `shards`."
+            )
         fields = [term for term in data.terms.values() if term.projected]
         for term in (each.each if isinstance(each, Replicated) else each for each in fields):
             if not (isinstance(term, SpatialProcess) and isinstance(term.field, KnotField)):
@@ -93,9 +97,9 @@ class SitePartition(Partition):
             return replace(each, terms=terms, designs=designs(each.designs, rows), site=site)
 
         likelihood = Static(
-            found=units.block(whole.likelihood.found, shard, False),
-            seen=visits.block(whole.likelihood.seen, shard, False),
-            visit_unit=among(units, whole.likelihood.visit_unit, visits, units.length - 1),
+            found=units.block(whole.static.found, shard, False),
+            seen=visits.block(whole.static.seen, shard, False),
+            visit_unit=among(units, whole.static.visit_unit, visits, units.length - 1),
             real=visits.real(shard),
             all_units=units.count,
         )
@@ -104,7 +108,7 @@ class SitePartition(Partition):
             occupancy=predictor(whole.occupancy, units),
             detection=predictor(whole.detection, visits),
             likelihood=likelihood,
-            by_unit=designs(whole.by_unit, units),
+            by_cluster=designs(whole.by_cluster, units),
             grid=designs(whole.grid, sites),
             shard=here,
         )

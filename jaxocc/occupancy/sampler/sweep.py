@@ -10,6 +10,8 @@ import jax.random as jr
 from jax import Array
 
 from jaxocc.engine.sampler import Sampler, Values, Warmup
+from jaxocc.latent.fixed import Coefficients
+from jaxocc.latent.term import Effects
 from jaxocc.occupancy.sampler import parameters
 from jaxocc.occupancy.sampler.data import Data, Point
 from jaxocc.occupancy.sampler.fisher import fisher_information, renew_fisher
@@ -24,15 +26,34 @@ from jaxocc.sampling.proposal import Proposal
 _ACCEPTANCE = 0.8
 _RENEW_EVERY = 10
 _CLIMB = 12  # sweeps
+_FIRST_MARGIN = 1.5
 M = TypeVar("M", bound=MetropolisState)
 S = TypeVar("S", bound=State)
 T = TypeVar("T")
 
 
+def _within_margin(given: Effects, own: Point, data: Data) -> Effects:
+    """The user's start, unless it makes false detections likelier than true ones; or else ours, with those rarer."""
+    margin, ours = (data.likelihood.margin(data.predict(replace(own, effects=each))) for each in (given, own.effects))
+    if margin is None or ours is None:
+        return given
+    false = next(each for each in data.others if each.role == "false_positive")
+    fixed = (term for term in false.terms if isinstance(term, Coefficients))
+    values = {term.name: own.effects[term.name] for term in fixed}
+    # Along the gradient of the margin, which is linear: that lowers the intercept, or whatever stands in for one
+    slope = jax.grad(lambda some: data.likelihood.margin(data.predict(replace(own, effects=own.effects | some))))(
+        values
+    )
+    step = jnp.maximum(_FIRST_MARGIN - ours, 0) / jnp.maximum(sum(each @ each for each in slope.values()), 1e-3)
+    lowered = own.effects | {name: each + step * slope[name] for name, each in values.items()}
+    return jax.tree.map(lambda theirs, other: jnp.where(margin > 0, theirs, other), given, lowered)
+
+
 def scattered_start(key: Array, data: Data, start: Values) -> MetropolisState:
     """Intercepts near what the raw detections suggest, and moderate scales, all scattered."""
     scatter_key, terms_key = jr.split(key)
-    scales, coefficients = parameters.first_scales(data), [each.coefficients for each in data.predictors]
+    scales = parameters.first_scales(data)
+    coefficients = [term for term in data.terms.values() if isinstance(term, Coefficients)]
     sizes = [*map(len, scales.values()), *(each.size for each in coefficients)]
     noise, scatter = jr.uniform(scatter_key, (sum(sizes),), minval=-0.5, maxval=0.5), []
     for size in sizes:
@@ -42,10 +63,12 @@ def scattered_start(key: Array, data: Data, start: Values) -> MetropolisState:
     scales = parameters.given_scales(start, {name: each + scatter.pop(0) for name, each in scales.items()}, data)
     caches = data.caches(scales)
     effects = parameters.draw_effects(terms_key, scales, caches, data)
-    for predictor, fixed in zip(data.predictors, coefficients, strict=True):
-        effects[fixed.name] = scatter.pop(0).at[0].add(fixed.intercept * data.likelihood.naive(predictor.role))
+    for fixed in coefficients:
+        naive = data.likelihood.naive(data.predictor_of(fixed).role)
+        effects[fixed.name] = scatter.pop(0).at[0].add(fixed.intercept * naive)
+    given = effects | parameters.given_effects(start, caches, data)
     return MetropolisState(
-        effects=effects | parameters.given_effects(start, caches, data),
+        effects=_within_margin(given, Point(effects=effects, scales=scales, caches=caches), data),
         scales=scales,
         caches=caches,
         proposals={name: Proposal.start(scale[: data.terms[name].scalars]) for name, scale in scales.items()},

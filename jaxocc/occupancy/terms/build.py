@@ -17,7 +17,8 @@ from jaxocc.occupancy.terms import smooths, temporal  # noqa: F401  # which regi
 from jaxocc.occupancy.terms.fields import Field
 from jaxocc.occupancy.terms.fixed import Fixed
 from jaxocc.occupancy.terms.groups import Group, SiteEffect
-from jaxocc.occupancy.terms.setting import Setting, Sources
+from jaxocc.occupancy.terms.parts import Part
+from jaxocc.occupancy.terms.setting import Context, Setting
 from jaxocc.occupancy.terms.space_time import SpaceTime
 from jaxocc.occupancy.terms.term import FUNCTIONS, FormulaTerm, formula_function
 from jaxocc.occupancy.terms.varying import PerLevel, Scaled
@@ -39,7 +40,7 @@ def _field(
     neighbors: Annotated[int, Limits(ge=1, le=30)] = 10,
     weights: Weights = "kriging",
 ) -> FormulaTerm:
-    names = new_rows.other_names(("x", "y"), setting.sources.surveys._tables.values())
+    names = new_rows.other_names(("x", "y"), setting.context.surveys._tables.values())
     given = [column_name(each, setting.formula).casefold() for each in (x, y)]
     if any(name not in map(str.casefold, (axis, *names[axis])) for axis, name in zip("xy", given, strict=True)):
         raise InputError(
@@ -73,7 +74,7 @@ def _call(
 
 
 def _is_site_effect(written: Written, formula: FullFormula) -> bool:
-    intercept = written.function == GROUP and written.by is None and formula.role == "occupancy"
+    intercept = written.function == GROUP and written.by is None and formula.role in ("occupancy", "abundance")
     return intercept and [column_name(each, formula).casefold() for each in written.arguments] == ["site"]
 
 
@@ -87,7 +88,7 @@ def variables(formula: FullFormula) -> list[str]:
     return list(dict.fromkeys([*formula.plain.variables, *(name for text in texts for name in formula.columns(text))]))
 
 
-def _names(formula: FullFormula) -> Iterator[str]:
+def _names(formula: FullFormula, stem: str) -> Iterator[str]:
     """A name for each written term, such as occupancy_gp_x_y_by_time."""
     taken: list[str] = []
     for written in formula.written:
@@ -99,7 +100,7 @@ def _names(formula: FullFormula) -> Iterator[str]:
         )
         number = taken.count(slug) if slug == "group" else taken.count(slug) + 1
         taken.append(slug)
-        yield f"{formula.role}_{slug}" + (f"_{number}" if slug == "group" or number > 1 else "")
+        yield f"{stem}_{slug}" + (f"_{number}" if slug == "group" or number > 1 else "")
 
 
 def _unwrapped(written: Written, setting: Setting) -> FormulaTerm:
@@ -143,14 +144,13 @@ def _built(written: Written, setting: Setting) -> list[FormulaTerm]:
     ]
 
 
-def build_terms(formula: FullFormula, sources: Sources) -> list[FormulaTerm]:
+def build_terms(part: Part, formula: FullFormula, context: Context) -> list[FormulaTerm]:
     """The coefficients, and then the other terms in the order written."""
-    terms: list[FormulaTerm] = [
-        Fixed(Setting(sources, formula, formula.plain.text, f"{formula.role}_coef"), formula.plain)
-    ]
-    for written, name in zip(formula.written, _names(formula), strict=True):
+    setting = Setting(context, formula, formula.plain.text, f"{part.stem}_coef", source=part.source)
+    terms: list[FormulaTerm] = [Fixed(setting, formula.plain)]
+    for written, name in zip(formula.written, _names(formula, part.stem), strict=True):
         try:
-            terms += _built(written, Setting(sources, formula, written.text, name))
+            terms += _built(written, replace(setting, label=part.labelled(written.text), name=name))
         except InputError as error:
             if str(error).startswith(f"In the {formula.role} formula"):
                 raise

@@ -38,20 +38,20 @@ class Field(FormulaTerm):
         self, setting: Setting, options: Options, knot: str | None = None, innovations: str | None = None
     ) -> None:
         super().__init__(setting)
-        sources, name = setting.sources, setting.name
-        self.xy, knot = sources.coordinates(options.removal), knot or f"{name}_knot"
+        context, name = setting.context, setting.name
+        self.xy, knot = context.coordinates(options.removal), knot or f"{name}_knot"
         gridded = options.method in ("asor", "sor", "closest")
-        degrees = find_degrees(sources.surveys, self.xy, "grid_step", options.step if gridded else None)
+        degrees = find_degrees(context.surveys, self.xy, "grid_step", options.step if gridded else None)
         if degrees is not None and degrees.sure:
             raise InputError(degrees.message)
-        for note in ([degrees.message] if degrees else []) + _remote(sources.chosen.sites, self.xy):
-            sources.note(note)
+        for note in ([degrees.message] if degrees else []) + _remote(context.chosen.sites, self.xy):
+            context.note(note)
         self.space = space = build_space(self.xy, options, setting.layout, setting.copies)
         setting.store(space.layout)
         self.dims, self.coords = (knot,), {knot: range(len(space.field.points))}
         self.description = f"{space.description}; {options.kernel} kernel"
         # A chain is slow to leave a field too stiff for the data, so more knots start it shorter
-        length = sources.priors.length(name, space.extent, 1 / 4, min(0.2, 2 / space.field.sizes[0] ** 0.5))
+        length = context.priors.length(name, space.extent, 1 / 4, min(0.2, 2 / space.field.sizes[0] ** 0.5))
         self.latent = SpatialProcess(
             name=name,
             size=space.field.sizes[0],

@@ -31,25 +31,32 @@ class Fixed(FormulaTerm):
         super().__init__(setting)
         self.columns = formula.design(setting.rows.table)
         self.columns.require_independent()
-        name, terms, priors = setting.name, self.columns.terms, setting.sources.priors
+        name, terms, priors = setting.name, self.columns.terms, setting.context.priors
         self.scaling = Scaling.of(self.columns.columns, intercept := terms[0] == INTERCEPT)
-        self.dims, self.coords, self.inputs = (f"{self.role}_term",), {f"{self.role}_term": terms}, self.columns.inputs
-        stated = priors.stated(name, priors.coefficient_families, single=False)
+        self.dims, self.inputs, stem = (f"{self.role}_term",), self.columns.inputs, f"{self.role}_coef"
+        self.labels = [self.part.labelled(term) for term in terms]
+        self.coords = {self.dims[0]: self.labels}
+        prior_name = name if name in priors.given else stem  # one source's own, or that of all
+        stated = priors.stated(prior_name, priors.coefficient_families, single=prior_name != name)
         shared: dict[str, Any] = {
             "name": name,
             "size": len(terms),
-            "naming": Naming(name, name),
+            "naming": Naming(stem, stem, stacked=name != stem),
             "intercept": intercept,
         }
         if stated is not None and stated.family == "Horseshoe":
+            if name != stem:
+                raise InputError(f"The prior for {prior_name} cannot be a horseshoe when there are sources. Remove it.")
             self.latent = self._horseshoe(stated, shared)
         else:
-            self.latent = fixed.Fixed(**shared, stated=self._nearly_normal(stated), to_user=self.scaling.to_user)
+            self.latent = fixed.Fixed(
+                **shared, stated=self._nearly_normal(prior_name, stated), to_user=self.scaling.to_user
+            )
 
-    def _nearly_normal(self, stated: Prior | None) -> fixed.NearlyNormal:
-        name, terms, prior = self.setting.name, self.columns.terms, stated or Prior.of("Normal", 0, COEFFICIENT_SD)
+    def _nearly_normal(self, name: str, stated: Prior | None) -> fixed.NearlyNormal:
+        terms, prior = self.columns.terms, stated or Prior.of("Normal", 0, COEFFICIENT_SD)
         prior.require_shape(name, (len(terms),), listing(terms))
-        self.setting.sources.priors.used.setdefault(name, f"{name} ~ {prior} on centred and scaled columns")
+        self.setting.context.priors.used.setdefault(name, f"{name} ~ {prior} on centred and scaled columns")
         to_given = self.scaling.to_user if stated else np.eye(len(terms))
         center, scale = (np.broadcast_to(each, len(terms)) for each in prior.params[-2:])
         root = to_given / (scale * (1 if prior.family == "Normal" else 2))[:, None]
@@ -65,7 +72,7 @@ class Fixed(FormulaTerm):
             raise InputError(f"The prior for {name}, {prior}, has no slopes to shrink. {cure}")
         self.scaling = Scaling(self.scaling.center, self.scaling.scale, np.eye(shared["size"]))  # each stands alone
         usual = share / (1 - share) * 2 / np.sqrt(len(self.setting.rows))
-        self.setting.sources.priors.used[name] += f" on centred and scaled columns; global ~ HalfCauchy({usual:.3g})"
+        self.setting.context.priors.used[name] += f" on centred and scaled columns; global ~ HalfCauchy({usual:.3g})"
         hyperparameters = (
             Hyperparameter(label="global", prior=Prior.of("HalfCauchy", usual), start=0.3),
             Hyperparameter(label="local", prior=Prior.of("HalfCauchy", 1), start=1.0, shape=(slopes,)),

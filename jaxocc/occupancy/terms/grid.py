@@ -9,6 +9,7 @@ import pandas as pd
 from jaxocc.latent.design import Design
 from jaxocc.occupancy.terms.rows import Rows
 from jaxocc.readers.tables import Table
+from jaxocc.surveys.every_season import one_for_each
 from jaxocc.surveys.selection import Selection
 
 
@@ -25,12 +26,6 @@ def _nearest_units(chosen: Selection, times: np.ndarray) -> np.ndarray:
     return nearest
 
 
-def _shared_by(values: pd.Series, group: np.ndarray) -> np.ndarray | None:
-    """A unit from each group, if every group's units have one value."""
-    codes, first = pd.factorize(values)[0], np.unique(group, return_index=True)[1]
-    return first if (codes == codes[first[group]]).all() else None
-
-
 class Grid:
     """A variable that is fixed for a site, or for a season, is known everywhere.
 
@@ -43,9 +38,9 @@ class Grid:
         self.source: dict[str, np.ndarray] = {}  # for each variable, the unit to read at each season and site
         for name, values in units.frame.items():
             # Seasons first: where each site has only one season, a year is also fixed for a site
-            if (first := _shared_by(values, chosen.unit_season)) is not None:
+            if (first := one_for_each(values, chosen.unit_season, shape[0])) is not None:
                 self.source[name] = np.broadcast_to(first[:, None], shape)
-            elif (first := _shared_by(values, chosen.unit_site)) is not None:
+            elif (first := one_for_each(values, chosen.unit_site, shape[1])) is not None:
                 self.source[name] = np.broadcast_to(first, shape)
             else:
                 self.source[name] = self.source[filled[0]] if filled else _nearest_units(chosen, times)

@@ -26,12 +26,12 @@ class Group(FormulaTerm):
     def __init__(self, setting: Setting, columns: list[str], slope: str | None = None) -> None:
         super().__init__(setting)
         self.groups, grouping, stem = columns, ":".join(columns), f"{self.role}_group"
-        self.title = grouping if slope is None else f"{slope} | {grouping}"
+        self.title = self.part.labelled(grouping if slope is None else f"{slope} | {grouping}")
         self.purpose = f"{self.role} {self.title}"
         self.factors = [encode([setting.table.frame[name]])[1] for name in columns]
         # A site can be in a combination of levels only in seasons that it has no row for
-        everywhere = self.role == "occupancy" and len(columns) > 1
-        tables = (rows.table for rows in setting.sources.grid.rows(columns)) if everywhere else [setting.table]
+        everywhere = not self.part.on_visits and len(columns) > 1
+        tables = (rows.table for rows in setting.domain.grid.rows(columns)) if everywhere else [setting.table]
         self.keys = pd.Index(np.unique(np.concatenate([np.unique(self._keys(table)) for table in tables])))
         if len(self.keys) < 2:
             raise InputError(f"{grouping!r} has only one level. Remove {self.label} from the {self.role} formula.")
@@ -80,7 +80,7 @@ class Group(FormulaTerm):
 
 def site_rows(setting: Setting) -> Rows:
     """One for each site, with its coordinates if they are known."""
-    sites, xy = setting.sources.chosen.sites, setting.sources.xy
+    sites, xy = setting.context.chosen.sites, setting.context.xy
     frame = pd.DataFrame({"site": sites, **({} if xy is None else dict(zip("xy", xy.T, strict=True)))})
     return Rows(Table(frame, "the sites"), np.arange(len(sites)), xy, np.arange(len(sites)))
 
@@ -92,7 +92,7 @@ class SiteEffect(FormulaTerm):
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        self.purpose, size = SITE, len(setting.sources.chosen.sites)
+        self.purpose, size = SITE, len(setting.context.chosen.sites)
         naming = Naming(SITE, f"{SITE}_effect", long=True)
         self.latent = Independent(
             name=SITE, size=size, naming=naming, block="diagonal", hyperparameters=(setting.sd(SITE),)

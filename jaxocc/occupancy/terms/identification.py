@@ -35,9 +35,9 @@ def _alike(one: Design, other: Design) -> bool:
 
 
 def _refusal(term: FormulaTerm, design: Design, fixed: Fixed) -> str | None:
-    inner, noun = innermost(term), "site-season" if term.role == "occupancy" else "visit"
+    inner, noun = innermost(term), "visit" if term.part.on_visits else "site-season"
     if inner.kind is Group and len(np.unique(design.index)) == len(design.index):
-        wider = "a region" if term.role == "occupancy" else "site:season, or an observer"
+        wider = "site:season, or an observer" if term.part.on_visits else "a region"
         return (
             f"{term.label} gives every {noun} an effect of its own, and a single yes or no says nothing of how much "
             f"those vary. Remove it, or group by something that several share, such as {wider}."
@@ -77,7 +77,7 @@ def advice(every: list[FormulaTerm]) -> list[str]:
     (fixed, *terms), notes = every, []
     assert isinstance(fixed, Fixed)
     for term in terms:
-        if isinstance(term, Scaled) and all(term.reads.values()):
+        if isinstance(term, Scaled) and term.is_slope:
             number = term.number(term.setting.rows.table)
             smoothed = any(isinstance(each, Smooth) and each.text == term.text for each in terms)
             if fixed.explaining(number - number.mean() * fixed.latent.intercept) is None and not smoothed:

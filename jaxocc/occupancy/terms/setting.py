@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,8 @@ import pandas as pd
 from jaxocc.errors import InputError, listing
 from jaxocc.formulas.written import FullFormula
 from jaxocc.latent.hyperparameters import Hyperparameter
-from jaxocc.occupancy.terms.grid import Grid
+from jaxocc.occupancy.terms import parts
+from jaxocc.occupancy.terms.parts import Domain, Part
 from jaxocc.occupancy.terms.priors import Priors
 from jaxocc.occupancy.terms.rows import Rows
 from jaxocc.readers.tables import Table
@@ -19,8 +21,23 @@ from jaxocc.surveys.selection import Selection, coordinates
 from jaxocc.surveys.surveys import Surveys
 
 
+class Sampled(NamedTuple):
+    """The rows that a model uses, and how they were gathered.
+
+    Attributes:
+        covers: the visits that each part's formula covers, if not all.
+        source, certain: the columns of the visits with those meanings.
+    """
+
+    chosen: Selection
+    covers: Mapping[Part, np.ndarray] = {}
+    dynamic: bool = False
+    source: str | None = None
+    certain: str | None = None
+
+
 @dataclass
-class Sources:
+class Context:
     """What a model's terms share.
 
     Attributes:
@@ -30,11 +47,16 @@ class Sources:
     """
 
     surveys: Surveys
-    chosen: Selection
+    sampled: Sampled
     priors: Priors
     stored: Mapping[str, np.ndarray]
     note: Callable[[str], None]
     to_store: dict[str, np.ndarray] = field(default_factory=dict)
+    _domains: dict[Part, Domain] = field(default_factory=dict)
+
+    @property
+    def chosen(self) -> Selection:
+        return self.sampled.chosen
 
     def coordinates(self, cure: str) -> np.ndarray:
         """Of the sites. `cure` says how to do without, if the surveys have none."""
@@ -63,29 +85,15 @@ class Sources:
             )
         return np.arange(len(seasons), dtype=float)
 
-    @cached_property
-    def tables(self) -> dict[str, Table]:
-        """By role: all the site-seasons, and the visits. Both have a `season`."""
-        chosen, tables = self.chosen, {}
-        for role, table, unit in (
-            ("occupancy", chosen.units, slice(None)),
-            ("detection", chosen.visits, chosen.visit_unit),
-        ):
-            tables[role] = Table(
-                table.frame.assign(season=chosen.seasons.array.take(chosen.unit_season[unit])), table.name
-            )
-        return tables
-
-    @cached_property
-    def rows(self) -> dict[str, Rows]:
-        """By role: those that are fitted."""
-        chosen, visited = self.chosen, np.unique(self.chosen.visit_unit)
-        units = Rows(self.tables["occupancy"], chosen.unit_site)[visited]
-        return {"occupancy": units, "detection": Rows(self.tables["detection"], chosen.unit_site[chosen.visit_unit])}
-
-    @cached_property
-    def grid(self) -> Grid:
-        return Grid(self.tables["occupancy"], self.chosen, self.times)
+    def domain(self, part: Part) -> Domain:
+        if part not in self._domains:
+            if part.on_visits:
+                self._domains[part] = parts.of_visits(self.chosen, self.times, self.sampled.covers.get(part))
+            elif self.sampled.dynamic:
+                self._domains[part] = parts.of_seasons(self.chosen, self.times, parts.seasons_of(part.role))
+            else:
+                self._domains[part] = parts.of_units(self.chosen, self.times)
+        return self._domains[part]
 
 
 @dataclass(frozen=True)
@@ -97,36 +105,46 @@ class Setting:
         name: its name in the sampler, with which its variables begin.
         unit: 1 over the typical size of any number that multiplies it.
         copies: how many levels of a factor will each have one.
+        source: of the visits that its formula covers, if there are several.
     """
 
-    sources: Sources
+    context: Context
     formula: FullFormula
     label: str
     name: str
     unit: float = 1.0
     copies: int = 1
+    source: str | None = None
 
     @property
     def role(self) -> str:
         return self.formula.role
 
     @property
+    def part(self) -> Part:
+        return Part(self.role, self.source)
+
+    @property
+    def domain(self) -> Domain:
+        return self.context.domain(self.part)
+
+    @property
     def rows(self) -> Rows:
-        return self.sources.rows[self.role]
+        return self.domain.rows
 
     @property
     def table(self) -> Table:
         """With any site-seasons that have no visit."""
-        return self.sources.tables[self.role]
+        return self.domain.table
 
     def sd(self, stem: str | None = None, start: float = 0.6) -> Hyperparameter:
-        return self.sources.priors.sd(stem or self.name, self.unit, start)
+        return self.context.priors.sd(stem or self.name, self.unit, start)
 
     @property
     def layout(self) -> Layout:
         """What a stored fit holds of this term. It is empty for a new model, and for the first release's fits."""
         prefix = f"{self.name}_"
-        return {key.removeprefix(prefix): each for key, each in self.sources.stored.items() if key.startswith(prefix)}
+        return {key.removeprefix(prefix): each for key, each in self.context.stored.items() if key.startswith(prefix)}
 
     def store(self, layout: Layout) -> None:
-        self.sources.to_store |= {f"{self.name}_{key}": each for key, each in layout.items()}
+        self.context.to_store |= {f"{self.name}_{key}": each for key, each in layout.items()}

@@ -52,7 +52,7 @@ class SpaceTime(Copies):
             every = times.values[0] + self.step * np.arange(count)
             dim, labels = f"{setting.name}_time", pd.Index(every.astype(labels.dtype))
         self.field = Field(replace(setting, copies=count), options)
-        super().__init__(self.field, times.column, dim, labels, setting.sources.priors.correlation(setting.name, 0))
+        super().__init__(self.field, times.column, dim, labels, setting.context.priors.correlation(setting.name, 0))
         self.description = f"{self.field.description}; an autoregression in steps of {self.step:g}"
 
     def codes(self, table: Table) -> np.ndarray:

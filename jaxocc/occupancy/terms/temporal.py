@@ -43,7 +43,7 @@ class Times:
     def __init__(self, setting: Setting, text: str) -> None:
         self.column = column = column_name(text, setting.formula)
         if column == "season":
-            self.labels, self.values, self.dim = setting.sources.chosen.seasons, setting.sources.times, column
+            self.labels, self.values, self.dim = setting.context.chosen.seasons, setting.context.times, column
         else:
             self.values, self.dim = np.unique(setting.table.numbers(column)), f"{setting.name}_time"
             self.labels = pd.Index(self.values if (self.values % 1).any() else self.values.astype(int))
@@ -146,7 +146,7 @@ class AR1(Temporal):
         super().__init__(setting, time)
         self.step = self.times.whole_step()
         self.description = f"a first-order autoregression, in steps of {self.step:g}"
-        common = self.common(setting.sources.priors.correlation(setting.name, -1))
+        common = self.common(setting.context.priors.correlation(setting.name, -1))
         self.latent = temporal.AR1(**common, gaps=np.round(np.diff(self.times.values) / self.step))
 
     def covariance(self, apart: np.ndarray, hyperparameters: Mapping[str, float]) -> np.ndarray:
@@ -159,7 +159,7 @@ class GaussianProcess(Temporal):
         self.kernel, self.description = kernel, f"a Gaussian process; {kernel} kernel"
         knots = self.times.coarse_to_fine(kernel, setting.layout)
         setting.store(knots.layout)
-        common = self.common(setting.sources.priors.length(setting.name, np.ptp(self.times.values), 1 / 3, 0.2))
+        common = self.common(setting.context.priors.length(setting.name, np.ptp(self.times.values), 1 / 3, 0.2))
         self.latent = temporal.GaussianProcess(**common, kernel=kernel, apart=knots.apart, order=knots.nearest[0])
 
     def covariance(self, apart: np.ndarray, hyperparameters: Mapping[str, float]) -> np.ndarray:

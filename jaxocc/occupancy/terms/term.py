@@ -35,7 +35,7 @@ class FormulaTerm(ABC):
     panels: Sequence[str] = ()
 
     def __init__(self, setting: Setting) -> None:
-        self.setting, self.label, self.role = setting, setting.label, setting.role
+        self.setting, self.label, self.role, self.part = setting, setting.label, setting.role, setting.part
         self.purpose = f"{setting.role} {setting.label}"  # of its fresh noise
 
     @abstractmethod

@@ -54,6 +54,11 @@ class Scaled(Wrapper):
         self.text, self.number, self.reads, self.inputs = text, number, reads, {**inner.inputs, **reads}
         self.description = f"{inner.description}; times {text}"
 
+    @property
+    def is_slope(self) -> bool:
+        """Otherwise the number marks one level of a factor."""
+        return all(self.reads.values())
+
     def design(self, rows: Rows) -> Design:
         design = self.inner.design(rows)
         return replace(

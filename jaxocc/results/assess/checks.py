@@ -24,6 +24,18 @@ REPLICATES = 200
 LEVEL = 0.02  # a check fails if fewer replicates than this are as extreme as the data
 MOST_PANELS = 6
 _RANKS = ((0, 4), (4, 12), (12, 28))  # of the neighbours in each class of distance
+_SERIOUS_SHARE, _SERIOUS_WIDENING = 0.1, 0.25
+
+
+class Misfit(NamedTuple):
+    """How large a misfit is; the size from which it could change a conclusion; and that in a clause."""
+
+    size: float
+    limit: float
+    text: str
+
+    def judged(self, stake: str) -> str:
+        return f"{self.text}, which {'could change' if self.size >= self.limit else 'is too little to change'} {stake}."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,10 +46,22 @@ class Check:
     verdict: str
     table: pd.DataFrame
     _draw: Callable[[], "Figure"]
+    _misfit: Misfit
+    _stake: str  # the conclusion that a misfit could change
 
     @property
     def passed(self) -> bool:
         return self.p_value >= LEVEL
+
+    @property
+    def size(self) -> float:
+        """Of the misfit, as a share. The verdict of a failed check says of what."""
+        return self._misfit.size
+
+    @property
+    def serious(self) -> bool:
+        """Whether it failed by enough to change a conclusion."""
+        return not self.passed and self.size >= self._misfit.limit
 
     def plot(self) -> "Figure":
         return self._draw()
@@ -67,18 +91,28 @@ class Checks(Mapping[str, Check]):
     def passed(self) -> bool:
         return all(check.passed for check in self.values())
 
+    @property
+    def serious(self) -> bool:
+        """Whether any failed by enough to change a conclusion."""
+        return any(check.serious for check in self.values())
+
     def summary(self) -> pd.DataFrame:
-        rows = [(check.passed, check.p_value, check.verdict) for check in self.values()]
-        return pd.DataFrame(rows, pd.Index(list(self), name="check"), ["passed", "p_value", "verdict"])
+        columns = ["passed", "p_value", "verdict", "size", "serious"]
+        rows = [[getattr(check, column) for column in columns] for check in self.values()]
+        return pd.DataFrame(rows, pd.Index(list(self), name="check"), columns)
 
     @property
     def _verdict(self) -> str:
         if self.passed:
             return f"The model reproduces the data in all {len(self)} posterior predictive checks."
-        failed = [name.replace("_", " ") for name, check in self.items() if not check.passed]
-        return (
-            f"The model fails {len(failed)} of {len(self)} posterior predictive checks: {listing(failed)}. "
-            "It misses something in the data, so its estimates may be biased and their intervals too narrow."
+        failed = {name.replace("_", " "): check for name, check in self.items() if not check.passed}
+        text = f"The model fails {len(failed)} of {len(self)} posterior predictive checks: {listing(failed)}"
+        if not self.serious:
+            return f"{text}; but by too little to change a conclusion."
+        stakes = [f"{check._stake} ({name})" for name, check in failed.items() if check.serious]
+        slight = [name for name, check in failed.items() if not check.serious]
+        return f"{text}. That could change {'; '.join(stakes)}." + f" Too slight to matter: {listing(slight)}." * bool(
+            slight
         )
 
     def __repr__(self) -> str:
@@ -98,7 +132,7 @@ class Tally(NamedTuple):
 
 
 def _beside(observed: np.ndarray, replicates: np.ndarray) -> dict[str, np.ndarray]:
-    lower, upper = np.quantile(replicates, [0.025, 0.975], axis=1)
+    lower, upper = np.quantile(replicates, [0.025, 0.975], axis=1, method="inverted_cdf")
     below = ((replicates < observed[:, None]).mean(axis=1) + (replicates <= observed[:, None]).mean(axis=1)) / 2
     return {
         "observed": observed,
@@ -123,11 +157,56 @@ def _figure(kind: str, *arguments: Any) -> "Figure":
     return getattr(checks, kind)(*arguments)
 
 
-def check_counts(tallies: Sequence[Tally], what: str, by: str, advice: str, xy: np.ndarray | None = None) -> Check:
-    """Whether counts lie as near the replicates' mean as replicates do. With `xy`, the groups are places."""
+def relative_misfit(tally: Tally) -> Misfit:
+    """The root mean square of the groups' relative errors, weighted by their counts, less what chance would give."""
+    observed, replicates = tally.counts[:, 0], tally.counts[:, 1:]
+    expected = replicates.mean(axis=1)
+    excess = ((observed - expected) ** 2 - replicates.var(axis=1)) / np.maximum(expected, 1)
+    size = float(np.sqrt(max(excess.sum(), 0) / max(expected.sum(), 1)))
+    return Misfit(size, _SERIOUS_SHARE, f"Beyond chance, the counts are off by about {size:.0%}")
+
+
+def too_narrow(inflation: float) -> Misfit:
+    """From the ratio of a true variance to the model's."""
+    size = abs(max(inflation, 0) ** 0.5 - 1)
+    way = "wider" if inflation > 1 else "narrower"
+    return Misfit(size, _SERIOUS_WIDENING, f"Some intervals should be about {size:.0%} {way}")
+
+
+def _largest_gap(table: pd.DataFrame, gaps: np.ndarray) -> str:
+    outside = ((table["observed"] < table["lower"]) | (table["observed"] > table["upper"])).to_numpy()
+    worst = table.iloc[np.where(outside, np.abs(gaps), -1).argmax()]
+    if not outside.any():
+        return f"For {worst['panel']} there are many small gaps, and no large one."
+    expected = f"{worst['lower']:,.0f}" + f" to {worst['upper']:,.0f}" * bool(worst["upper"] > worst["lower"])
+    return (
+        f"The largest gap is for {worst['panel']}, with {worst['axis']} {worst['group']}: "
+        f"{worst['observed']:,.0f} observed, and {expected} expected."
+    )
+
+
+def check_counts(
+    tallies: Sequence[Tally],
+    what: str,
+    by: str,
+    advice: str | Callable[[Tally], str],
+    xy: np.ndarray | None = None,
+    *,
+    stake: str = "the estimates",
+    gauge: Callable[[Tally], Misfit] = relative_misfit,
+) -> Check:
+    """Whether counts lie as near the replicates' mean as replicates do. With `xy`, the groups are places.
+
+    Of the panels that fail, the verdict speaks of the one whose misfit is largest.
+    """
     gaps = [_standardised(np.sqrt(each.counts.astype(float)), 0.25) for each in tallies]  # the root evens the variance
-    misfit = _standardised(np.array([np.linalg.norm(each, axis=0) for each in gaps]), 0.25)
-    p_value, order = _p_value(misfit.max(axis=0)[1:], misfit[:, 0].max()), np.argsort(-misfit[:, 0], kind="stable")
+    scores = _standardised(np.array([np.linalg.norm(each, axis=0) for each in gaps]), 0.25)
+    p_values, order = (
+        [_p_value(scores.max(axis=0)[1:], each) for each in scores[:, 0]],
+        np.argsort(-scores[:, 0], kind="stable"),
+    )
+    misfits = {n: gauge(tallies[n]) for n in order if p_values[n] < LEVEL or n == order[0]}
+    worst, p_value = max(misfits, key=lambda n: misfits[n].size), min(p_values)
     where = {} if xy is None else dict(zip("xy", xy.T, strict=True))
     parts = [
         pd.DataFrame({"panel": panel, "axis": axis, "group": groups, **where, **_beside(counts[:, 0], counts[:, 1:])})
@@ -135,14 +214,14 @@ def check_counts(tallies: Sequence[Tally], what: str, by: str, advice: str, xy: 
     ]
     verdict = f"Passed: the {what} {by} are as the model expects (p = {p_value:.2f})."
     if p_value < LEVEL:
-        worst = parts[order[0]].iloc[np.abs(gaps[order[0]][:, 0]).argmax()]
         verdict = (
-            f"FAILED: the {what} {by} are not as the model expects (p = {p_value:.3f}). The largest gap is for "
-            f"{worst['panel']}, with {worst['axis']} {worst['group']}: {worst['observed']:,.0f} observed, and "
-            f"{worst['lower']:,.0f} to {worst['upper']:,.0f} expected. {advice}"
+            f"FAILED: the {what} {by} are not as the model expects (p = {p_value:.3f}). "
+            f"{_largest_gap(parts[worst], gaps[worst][:, 0])} {misfits[worst].judged(stake)} "
+            f"{advice if isinstance(advice, str) else advice(tallies[worst])}"
         )
-    draw = partial(_figure, "regions" if where else "against_replicates", [parts[n] for n in order[:MOST_PANELS]], what)
-    return Check(p_value, verdict, pd.concat(parts, ignore_index=True), draw)
+    shown = [parts[n] for n in dict.fromkeys([worst, *order])][:MOST_PANELS]
+    draw = partial(_figure, "regions" if where else "against_replicates", shown, what)
+    return Check(p_value, verdict, pd.concat(parts, ignore_index=True), draw, misfits[worst], stake)
 
 
 class Correlogram:
@@ -191,13 +270,16 @@ def check_correlation(found: Sequence[Correlation], advice: str) -> Check:
         pd.DataFrame({"panel": panel, "axis": "distance", "group": apart, **_beside(observed.mean(axis=1), replicated)})
         for panel, apart, observed, replicated in found
     ]
+    # A mean's variance grows by the sum of a place's correlations with the others
+    excess, stake = (found[order[0]].observed - found[order[0]].replicated).mean(axis=1), "how sure the effects are"
+    misfit = too_narrow(1 + max(excess @ np.diff(_RANKS).ravel()[: len(excess)], 0))
     verdict = f"Passed: neighbours' residuals are no more alike than the model expects (p = {p_value:.2f})."
     if p_value < LEVEL:
-        worst = parts[order[0]].iloc[0]
+        worst = parts[order[0]].loc[lambda table: (table["observed"] - table["upper"]).idxmax()]
         verdict = (
             f"FAILED: neighbours' residuals are more alike than the model expects (p = {p_value:.3f}). For "
-            f"{worst['panel']}, Moran's I among nearest neighbours is {worst['observed']:.2g}, where "
-            f"{worst['lower']:.2g} to {worst['upper']:.2g} is expected. {advice}"
+            f"{worst['panel']}, Moran's I at a distance of about {worst['group']} is {worst['observed']:.2g}, where "
+            f"{worst['lower']:.2g} to {worst['upper']:.2g} is expected. {misfit.judged(stake)} {advice}"
         )
     draw = partial(_figure, "against_replicates", [parts[n] for n in order[:MOST_PANELS]], "Moran's I of residuals")
-    return Check(p_value, verdict, pd.concat(parts, ignore_index=True), draw)
+    return Check(p_value, verdict, pd.concat(parts, ignore_index=True), draw, misfit, stake)

@@ -6,6 +6,12 @@ STATISTICS = ("mean", "sd", "lower", "upper")
 BLOCK = 2**22  # values held at once, wherever there is one for each row and draw
 
 
+def summarise_counts(counts: np.ndarray, prob: float) -> dict[str, np.ndarray]:
+    """From (..., draw), with an interval whose ends are whole numbers."""
+    ends = np.quantile(counts, [(1 - prob) / 2, (1 + prob) / 2], axis=-1, method="inverted_cdf")
+    return dict(zip(STATISTICS, (counts.mean(axis=-1), counts.std(axis=-1), *ends), strict=True))
+
+
 def summarise(values: np.ndarray, prob: float) -> np.ndarray:
     """From (..., draw) to (statistic, ...). The interval is `np.quantile`'s, which is slower than a sort."""
     if values.shape[-1] == 1:  # a mode, which has no spread

@@ -1,25 +1,30 @@
 """The work after a fit that the occupancy models do alike."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from functools import cached_property
-from typing import ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxocc.errors import InputError
 from jaxocc.formulas.formula import Design
+from jaxocc.likelihoods.likelihood import VISIT_ROLES
 from jaxocc.readers.labels import as_text
 from jaxocc.readers.tables import Source, Table
 from jaxocc.results.analysis import Analysis, Prediction
-from jaxocc.results.assess import occupancy
+from jaxocc.results.assess.blocks import Block, Layout, Link
 from jaxocc.results.assess.checks import Check
 from jaxocc.results.assess.folds import squares
-from jaxocc.results.assess.occupancy import Block, Grouping, Link
+from jaxocc.results.assess.occupancy import Advice, Grouping, Groupings, Judge, Replication
 from jaxocc.results.assess.scores import Blocks, Units, digest
 from jaxocc.results.assess.summaries import BLOCK
+from jaxocc.results.occupancy.advice import Covariate
+from jaxocc.results.occupancy.separation import Regression, separation
 from jaxocc.results.sample import Sample
+from jaxocc.storage.record import Record
 from jaxocc.surveys.new_rows import Places, locate, read_rows
 from jaxocc.surveys.raster_rows import Needs
 from jaxocc.surveys.selection import Selection, visit_values
@@ -28,20 +33,25 @@ from jaxocc.surveys.surveys import Surveys
 
 Role = Literal["occupancy", "detection"]
 BOTH: tuple[Role, Role] = ("occupancy", "detection")
-Linear = Callable[[np.ndarray | slice], np.ndarray]  # from some rows to their (row, species, draw) linear predictor
+Linear = Callable[[np.ndarray | slice], np.ndarray]  # from some rows to their (row, species, draw) values
 _BINS, _MOST_LEVELS, _MOST_COVARIATES = 6, 12, 30
-
-
-class Fitted(NamedTuple):
-    occupancy: Linear  # of the selection's units
-    detection: Linear  # of its visits
+_MOST_SEPARATIONS = 5
 
 
 class OccupancyAnalysis(Analysis):
+    """A *role* is what a formula is for, such as detection.
+
+    Attributes:
+        source: if it is one of `views`, the one whose formulas of the visits it has.
+        whole_sites: whether a site is scored as one unit.
+    """
+
     keys = ("site", "season", "survey", "x", "y")
     link: ClassVar[Link]
     by_species: ClassVar[bool]
-    finer: str  # how to let the spatial effect follow finer patterns
+    roles: tuple[str, ...] = BOTH
+    source: str | None = None
+    whole_sites = False
 
     def __init__(self, surveys: Surveys, chosen: Selection, xy: np.ndarray | None) -> None:
         self.surveys, self.chosen, self.xy = surveys, chosen, xy
@@ -51,27 +61,53 @@ class OccupancyAnalysis(Analysis):
     def species(self) -> list[str]: ...
 
     @abstractmethod
-    def designs(self, what: str) -> list[Design]:
-        """Those of "occupancy" or of "detection"."""
+    def designs(self, role: str) -> list[Design]: ...
 
     @abstractmethod
-    def fitted(self, sample: Sample, fresh_sites: bool) -> Fitted:
+    def block_maker(self, sample: Sample, fresh_sites: bool) -> Callable[[Layout], Block]:
         """With `fresh_sites`, any independent effects of the sites are drawn anew."""
 
     @abstractmethod
-    def new_occupancy(self, sample: Sample, table: Table, places: Places | None) -> Linear:
-        """Without `places`, for a typical site and season."""
+    def predicted(self, sample: Sample, what: str, table: Table, places: Places | None, typical: bool) -> Linear:
+        """On its own scale. There are `places` unless it is `typical`, or belongs to visits."""
 
     @abstractmethod
-    def new_detection(self, sample: Sample, table: Table, typical: bool) -> Linear: ...
+    def advice(self, covariates: Mapping[str, Covariate]) -> Advice: ...
+
+    @abstractmethod
+    def regressions(self, record: Record) -> Iterator[Regression]: ...
+
+    def views(self, role: str) -> list[Self]:
+        """One for each source that has a formula for the role; or if it has just one, only this."""
+        return [self]
+
+    def by_site(self) -> Self:
+        other = copy(self)
+        other.whole_sites = True
+        return other
+
+    def title(self, role: str) -> str:
+        return role.capitalize()
+
+    def reads(self, what: str) -> tuple[str, ...]:
+        """The roles behind a quantity."""
+        return ("detection",) if what == "detection" else ("occupancy",)
+
+    def spatial(self, what: str) -> bool:
+        return True
 
     @property
-    def spatial(self) -> bool:
-        return True
+    def sources(self) -> Grouping | None:
+        return None
 
     @property
     def region_size(self) -> float | None:
         return None
+
+    @property
+    def rows_of_a_site(self) -> int:
+        """That a block holds beside its visits."""
+        return 0
 
     @property
     def crs(self) -> str | None:
@@ -81,11 +117,11 @@ class OccupancyAnalysis(Analysis):
     def visited(self) -> np.ndarray:
         return np.unique(self.chosen.visit_unit)
 
-    def inputs(self, what: str) -> dict[str, bool]:
-        """The covariates of one side, and whether each is a number."""
-        return {name: numeric for design in self.designs(what) for name, numeric in design.inputs.items()}
+    def inputs(self, role: str) -> dict[str, bool]:
+        """Its covariates, and whether each is a number."""
+        return {name: numeric for design in self.designs(role) for name, numeric in design.inputs.items()}
 
-    def groups(self, what: str) -> list[str]:
+    def groups(self, role: str) -> list[str]:
         """The other columns that it reads, apart from the site, its coordinates and the season."""
         return []
 
@@ -93,36 +129,30 @@ class OccupancyAnalysis(Analysis):
         grid = self.surveys._lists.grid if self.surveys._from_records and self.surveys._lists else None
         return locate(table, self.chosen.sites, self.xy, grid, needed, self.crs)
 
-    def rows(self, what: str) -> Table:
-        return self.chosen.visits if what == "detection" else self.chosen.units
+    def rows(self, role: str) -> Table:
+        return self.chosen.visits if role == "detection" else self.chosen.units
 
     def needs(self, what: str, typical: bool) -> Needs:
-        side = "detection" if what == "detection" else "occupancy"
-        groups, season = [] if typical else self.groups(side), self.chosen.seasons[-1]
-        return Needs(self.surveys, self.rows(side), self.inputs(side), groups, season, typical, self.xy)
+        roles, chosen = self.reads(what), self.chosen
+        inputs = {name: numeric for role in roles for name, numeric in self.inputs(role).items()}
+        groups = [] if typical else list(dict.fromkeys(name for role in roles for name in self.groups(role)))
+        fitted = self.rows(roles[0]) if len(roles) == 1 else chosen.units
+        return Needs(self.surveys, fitted, inputs, groups, chosen.seasons[-1], typical, self.xy)
 
     def predict(self, sample: Sample, source: Source | Table, what: str, typical: bool) -> Prediction:
-        surveys = self.surveys
-        given = table = read_rows(source, ROLES, surveys._tables.values())
-        places = None
-        uses_xy = {"x", "y"} & set(self.inputs("detection" if what == "detection" else "occupancy"))
-        if uses_xy or not (typical or what == "detection"):
-            needed = self.spatial and not typical and what != "detection"
-            places = self.locate(table, needed)
+        given = table = read_rows(source, ROLES, self.surveys._tables.values())
+        places, placed = None, not typical and what not in VISIT_ROLES
+        if placed or any({"x", "y"} & set(self.inputs(role)) for role in self.reads(what)):
+            places = self.locate(table, placed and self.spatial(what))
             if places.xy is not None and not np.isnan(places.xy).all():
                 table = Table(table.frame.assign(x=places.xy[:, 0], y=places.xy[:, 1]), table.name)
-        if what == "detection":
-            linear = self.new_detection(sample, table, typical)
-        else:
-            linear = self.new_occupancy(sample, table, None if typical else places)
-        shown = given if "x" in given else table
+        values, shown = self.predicted(sample, what, table, places, typical), given if "x" in given else table
+        labelled = self.by_species and what != "richness"
+        return Prediction(shown, values, "species", self.species) if labelled else Prediction(shown, values)
 
-        def chances(rows: slice) -> np.ndarray:
-            return self.link.cdf(linear(rows).astype(np.float32, copy=False))
-
-        if what == "richness":
-            return Prediction(shown, lambda rows: chances(rows).sum(axis=1, keepdims=True))
-        return Prediction(shown, chances, "species", self.species) if self.by_species else Prediction(shown, chances)
+    def finding(self, sample: Sample, table: Any, p: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The chance that so many visits find a species that is present, from `p`, its predicted detection."""
+        return lambda visits: 1 - (1 - p) ** visits
 
     def units(self) -> Units:
         chosen, site = self.chosen, self.chosen.unit_site[self.visited]
@@ -130,46 +160,76 @@ class OccupancyAnalysis(Analysis):
         order, starts = np.argsort(self.species), np.searchsorted(chosen.visit_unit, self.visited)
         counts = np.hstack([np.add.reduceat(chosen.results[:, order] == each, starts, dtype=int) for each in (0, 1)])
         data = digest(labels, pd.DataFrame(counts), pd.DataFrame(sorted(self.species)))
-        used, place = np.unique(site, return_inverse=True)
-        return Units("site-season", labels, place, None if self.xy is None else self.xy[used], data)
+        (used, first, place), noun = np.unique(site, return_index=True, return_inverse=True), "site-season"
+        if self.whole_sites:
+            noun, labels, place, starts = (
+                "site",
+                pd.DataFrame({"site": chosen.sites[used]}),
+                place[first],
+                starts[first],
+            )
+        sources = {name: np.add.reduceat(among, starts, dtype=int) > 0 for name, among in self._source_masks().items()}
+        return Units(noun, labels, place, None if self.xy is None else self.xy[used], data, sources)
 
-    def _blocks(self, sample: Sample, wanted: np.ndarray, fresh_sites: bool) -> Iterator[Block]:
-        """`wanted` is in terms of the visited units, and so is a block's `units`."""
-        chosen, linear = self.chosen, self.fitted(sample, fresh_sites)
-        first, stop = (np.searchsorted(chosen.visit_unit, self.visited[wanted], side) for side in ("left", "right"))
-        part = np.cumsum(stop - first) * (len(self.species) * sample.size) // (BLOCK // 2)
-        for members in np.split(np.arange(len(wanted)), np.flatnonzero(np.diff(part)) + 1):
-            counts, units = (stop - first)[members], self.visited[wanted[members]]
+    def _source_masks(self) -> dict[str, np.ndarray]:
+        sources = self.sources
+        return {} if sources is None else {name: sources.codes == code for code, name in enumerate(sources.labels)}
+
+    def _scored(self) -> np.ndarray:
+        """The place among `units()` of each visited site-season."""
+        site = self.chosen.unit_site[self.visited]
+        return np.unique(site, return_inverse=True)[1] if self.whole_sites else np.arange(len(site))
+
+    def held_units(self, held: np.ndarray) -> np.ndarray:
+        """From a mask over `units()` to one over the visited site-seasons."""
+        return held[self._scored()]
+
+    def blocks(self, sample: Sample, units: np.ndarray, fresh_sites: bool = False) -> Iterator[Block]:
+        """Of some of the selection's units, in order. No site is split between two."""
+        chosen, make, site = self.chosen, self.block_maker(sample, fresh_sites), self.chosen.unit_site[units]
+        first, stop = (np.searchsorted(chosen.visit_unit, units, side) for side in ("left", "right"))
+        opens = np.diff(site, prepend=-1) > 0
+        work = np.cumsum(np.maximum(stop - first, 1) + opens * self.rows_of_a_site)
+        part = np.maximum.accumulate(opens * work) * (len(self.species) * sample.size) // (BLOCK // 2)
+        for members in np.split(np.arange(len(units)), np.flatnonzero(np.diff(part)) + 1):
+            counts = (stop - first)[members]
             owner = np.repeat(np.arange(len(members)), counts)
             visits = np.arange(len(owner)) + (stop[members] - np.cumsum(counts))[owner]
-            predictors = linear.occupancy(units), linear.detection(visits)
-            yield Block(wanted[members], chosen.unit_site[units], visits, owner, chosen.results[visits], *predictors)
+            yield make(Layout(units[members], site[members], visits, owner, chosen.results[visits]))
 
     def log_likelihood(self, sample: Sample, held: np.ndarray | None = None) -> Blocks:
-        wanted = np.arange(len(self.visited)) if held is None else np.flatnonzero(held)
-        return ((each.units, occupancy.log_likelihood(each, self.link)) for each in self._blocks(sample, wanted, False))
+        scored, masks = self._scored(), self._source_masks().values()
+        for block in self.blocks(sample, self.visited if held is None else self.visited[held[scored]]):
+            which, starts = np.unique(scored[np.searchsorted(self.visited, block.layout.units)], return_index=True)
+            values = (each.log_likelihood() for each in (block, *map(block.only, masks)))
+            yield which, *(np.add.reduceat(each, starts) if self.whole_sites else each for each in values)
 
     def checks(self, sample: Sample, seed: int, covariates: list[str] | None) -> dict[str, Check]:
-        chosen, xy, centres = self.chosen, self.xy, None
-        groupings = [Grouping("season", list(chosen.seasons), chosen.unit_season[chosen.visit_unit])]
+        chosen, xy, centres, regions = self.chosen, self.xy, None, None
+        seasons = Grouping("season", list(chosen.seasons), chosen.unit_season[chosen.visit_unit])
         if xy is not None and (extent := np.ptp(xy, axis=0).max()):
             centres, region = squares(
                 xy, self.region_size or 1.001 * extent / np.clip(round(len(xy) ** 0.5 / 2.5), 2, 20)
             )
             names = [f"{x:.7g}, {y:.7g}" for x, y in centres]
-            groupings.append(Grouping("its centre at", names, region[chosen.unit_site[chosen.visit_unit]]))
-        groupings += self._covariates(covariates)
-        blocks = self._blocks(sample, np.arange(len(self.visited)), True)
-        made = occupancy.Replication(blocks, self.link, groupings, len(chosen.sites), seed)
-        return occupancy.judge(made, self.species, groupings, xy, centres, self.finer)
+            regions = Grouping("its centre at", names, region[chosen.unit_site[chosen.visit_unit]])
+        columns = self._covariates(covariates)
+        groupings = Groupings(seasons, self.sources, regions, [grouping for grouping, _ in columns])
+        made = Replication(self.blocks(sample, self.visited, True), groupings, len(chosen.sites), seed)
+        advice = self.advice({grouping.name: kind for grouping, kind in columns})
+        return Judge(made, self.species, groupings, advice, "false_positive" not in self.roles).checks(xy, centres)
 
-    def _covariates(self, named: list[str] | None) -> list[Grouping]:
+    def cautions(self, record: Record) -> list[str]:
+        return list(filter(None, map(separation, self.regressions(record))))[:_MOST_SEPARATIONS]
+
+    def _covariates(self, named: list[str] | None) -> list[tuple[Grouping, Covariate]]:
         """The visits grouped by each named column; or else by each column that could be a covariate, used or not."""
         surveys, unit = self.surveys, self.chosen.visit_unit
         rows = surveys._tables["visits"].frame.index.get_indexer(self.chosen.visits.frame.index)
-        used = [name for name in (*self.inputs("occupancy"), *self.inputs("detection")) if name not in ROLES]
+        used = [name for role in self.roles for name in self.inputs(role) if name not in ROLES]
         columns = (name for table in surveys._tables.values() for name in table.frame.columns)
         spoken_for = (*ROLES, "year", "latitude", "longitude", *map(surveys._species_name, self.species), *used)
+        spoken_for += (self.sources.name,) if self.sources else ()
         others = [name for name in columns if name.casefold() not in {each.casefold() for each in spoken_for}]
         like_results, found = set(surveys._possible_species()) - set(used), []
         for name in dict.fromkeys([*used, *others] if named is None else named):
@@ -180,12 +240,14 @@ class OccupancyAnalysis(Analysis):
                     raise
                 continue  # the tables disagree on a column that the model does not use
             grouping = _grouped(name, values)
+            varies = bool((np.diff(grouping.codes)[np.diff(unit) == 0] != 0).any())
             if named is None:
-                varies = (np.diff(grouping.codes)[np.diff(unit) == 0] != 0).any()
                 crowded = (grouping.codes < 0).sum() > values.isna().sum()
                 if len(grouping.labels) < 2 or crowded or (name in like_results and varies):
                     continue
-            found.append(grouping)
+            found.append(
+                (grouping, Covariate(pd.api.types.is_numeric_dtype(values) and len(grouping.labels) > 2, varies))
+            )
             if named is None and len(found) == _MOST_COVARIATES:
                 break
         return found

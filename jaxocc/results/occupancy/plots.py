@@ -7,10 +7,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxocc.errors import InputError, check_names, checked, listing
-from jaxocc.results.occupancy.analysis import OccupancyAnalysis, Role
+from jaxocc.likelihoods.likelihood import VISIT_ROLES
+from jaxocc.results.occupancy.analysis import OccupancyAnalysis
 from jaxocc.results.plots import figures, maps
 from jaxocc.results.plotting import Plots
 from jaxocc.results.prediction import curve
+from jaxocc.results.result import Result
 from jaxocc.surveys.new_rows import along, codes_among
 
 MOST_PANELS = 30
@@ -37,8 +39,9 @@ class OccupancyPlots(Plots[A]):
         check_names(names, self._analysis.species, "species")
         return names
 
-    def _side(self, covariate: str, what: Role | None = None) -> Role:
-        sides: list[Role] = [what] if what else ["occupancy", "detection"]
+    def _side(self, covariate: str, what: str | None = None) -> str:
+        check_names(filter(None, [what]), self._analysis.roles, "formula")
+        sides = [what] if what else self._analysis.roles
         check_names([covariate], [name for side in sides for name in self._analysis.inputs(side)], "covariate")
         return next(side for side in sides if covariate in self._analysis.inputs(side))
 
@@ -62,10 +65,14 @@ class OccupancyPlots(Plots[A]):
     def covariates(self) -> Figure:
         """A histogram of each covariate."""
         columns = {}
-        for side, noun in (("detection", "Visits"), ("occupancy", "Site-seasons")):
-            rows = self._analysis.rows(side)
+        for side in reversed(self._analysis.roles):
+            on_visits, chosen = side in VISIT_ROLES, self._analysis.chosen
+            noun, rows = ("Visits", chosen.visits) if on_visits else ("Site-seasons", chosen.units)
             for name, numeric in self._analysis.inputs(side).items():
-                columns[name] = noun, pd.Series(rows.numbers(name)) if numeric else rows.frame[name].map(str)
+                columns[name] = (
+                    noun,
+                    pd.Series(rows.numbers(name)).dropna() if numeric else rows.frame[name].dropna().map(str),
+                )
         if not columns:
             raise InputError("This model has no covariates to show.")
         return figures.histograms(dict(reversed(columns.items())))
@@ -76,24 +83,30 @@ class OccupancyPlots(Plots[A]):
         side, chosen, place = self._side(covariate), self._analysis.chosen, self._season(season)
         if not self._analysis.inputs(side)[covariate]:
             raise InputError(f"{covariate!r} is a factor, and only numbers can be mapped. Use `fit.plot.covariates()`.")
-        unit = chosen.visit_unit if side == "detection" else np.arange(len(chosen.unit_site))
-        if not (now := chosen.unit_season[unit] == place).any():
+        on_visits = side in VISIT_ROLES
+        unit = chosen.visit_unit if on_visits else np.arange(len(chosen.unit_site))
+        values = (chosen.visits if on_visits else chosen.units).numbers(covariate)
+        if not (now := (chosen.unit_season[unit] == place) & ~np.isnan(values)).any():
             raise InputError(f"There is no visit in season {chosen.seasons[place]}. Choose another `season`.")
-        means = pd.Series(self._analysis.rows(side).numbers(covariate)[now]).groupby(chosen.unit_site[unit[now]]).mean()
+        means = pd.Series(values[now]).groupby(chosen.unit_site[unit[now]]).mean()
         layer = maps.Layer(f"Season {chosen.seasons[place]}", self._xy()[means.index], means.to_numpy())
         return maps.maps([layer], covariate, (means.min(), means.max()), "cividis", smooth)
 
     @checked
-    def response(self, covariate: str, what: Role | None = None, species: str | list[str] | None = None) -> Figure:
-        """Occupancy or detection across one covariate, at a typical site and season, with a 95% interval.
+    def response(self, covariate: str, what: str | None = None, species: str | list[str] | None = None) -> Figure:
+        """Occupancy, detection or the like across one covariate, at a typical site and season, with a 95% interval.
 
-        The other covariates are at their means or commonest levels. `what` is needed only if both sides use it.
+        The other covariates are at their means or commonest levels. `what` is needed only if several formulas use it.
         """
-        side, names = self._side(covariate, what), self._species(species)
-        rows = along(covariate, self._analysis.inputs(side), self._analysis.rows(side))
-        table = curve(self._result, rows, side, typical=True)
-        across = rows[covariate] if self._analysis.inputs(side)[covariate] else rows[covariate].map(str)
-        table.insert(0, "across", across.to_numpy()[table["row"]])
-        parts = [(name, table[table["species"] == name] if "species" in table else table) for name in names]
-        columns = ["across", "mean", "sd", "lower", "upper"]
-        return figures.band([(name, part[columns]) for name, part in parts], covariate, f"Probability of {side}")
+        side, names, parts = self._side(covariate, what), self._species(species), []
+        for view in (view for view in self._analysis.views(side) if covariate in view.inputs(side)):
+            rows = along(covariate, view.inputs(side), view.rows(side))
+            table = curve(Result(self._result.record, self._result.variables, view), rows, side, typical=True)
+            across = rows[covariate] if view.inputs(side)[covariate] else rows[covariate].map(str)
+            table = table.assign(across=across.to_numpy()[table["row"]])
+            for name in names:
+                own = table[table["species"] == name] if "species" in table else table
+                parts.append((view.source or name, own[["across", "mean", "sd", "lower", "upper"]]))
+        if side == "abundance":
+            return figures.band(parts, covariate, "Mean number of individuals", np.inf)
+        return figures.band(parts, covariate, f"Probability of {self._analysis.title(side).lower()}")

@@ -85,10 +85,15 @@ def matrix(values: xr.DataArray, label: str, limits: tuple[float, float], axis_n
 
 
 def band(
-    parts: Sequence[tuple[str, pd.DataFrame]], across: str, label: str, most: float = 1, probability: bool = True
+    parts: Sequence[tuple[str, pd.DataFrame]],
+    across: str,
+    label: str,
+    most: float = 1,
+    probability: bool = True,
+    columns: int = 3,
 ) -> Figure:
     """A panel for each titled table: its `mean`, `lower` and `upper` against its first column."""
-    figure, axes = panels(len(parts), 3, (3.2, 2.4) if len(parts) > 1 else (7, 3.2), sharex=True, sharey=True)
+    figure, axes = panels(len(parts), columns, (3.2, 2.4) if len(parts) > 1 else (7, 3.2), sharex=True, sharey=True)
     levels = pd.Index(pd.concat([table.iloc[:, 0] for _, table in parts]).unique())
     numeric = pd.api.types.is_numeric_dtype(levels)
     for each, (_, table) in zip(axes, parts, strict=True):

@@ -12,7 +12,8 @@ from jaxocc.latent.design import Design, cross
 from jaxocc.latent.predictor import Predictor
 from jaxocc.latent.term import single, without
 from jaxocc.occupancy.sampler.data import SITE, Data
-from jaxocc.occupancy.sampler.fisher import Expected, innovations_information, renewed
+from jaxocc.occupancy.sampler.fisher import innovations_information, renewed
+from jaxocc.occupancy.sampler.information import Expected
 from jaxocc.occupancy.sampler.lattice import quadrature
 from jaxocc.occupancy.sampler.lattice.quadrature import Lattice
 from jaxocc.occupancy.sampler.lattice.relative import LatticeState
@@ -42,14 +43,14 @@ def score_information(key: Array, state: LatticeState, data: Data) -> tuple[Fish
     occupancy = data.occupancy(without(state.effects, SITE), state.caches)
     detection, expected = data.detection(state.effects, state.caches), Expected(state, data)
     nodes = quadrature.nodes_at(quadrature.site_uniforms(key, 1, data)[0])
-    sums = quadrature.marginalise(nodes, old, occupancy, data.likelihood.missed(detection), log_sd, data)
+    sums = quadrature.marginalise(nodes, old, occupancy, data.static.missed(detection), log_sd, data)
 
     by_unit, by_sd = quadrature.gradient(sums, old, occupancy, log_sd, data)
     by_sd += state.power * sum_by(by_unit * occupancy, data.unit_site, sites)
     by_sd = jnp.clip(by_sd, -_MOST_SCORE, _MOST_SCORE)
     by_unit, by_visit = gain * by_unit, quadrature.detection_gradient(sums, detection, data)
     by_site = sum_by(by_unit, data.unit_site, sites)
-    seen = _site_totals(data.detection, by_visit, take(data.unit_site, data.likelihood.visit_unit), data)
+    seen = _site_totals(data.detection, by_visit, take(data.unit_site, data.static.visit_unit), data)
     # Where detection varies in ways that the model lacks, its scores are too large
     terms = [expected.placed(term) for term in data.shared if term.name in data.detection.designs]
     seen = _matched(seen, expected.gram.matrix(terms))

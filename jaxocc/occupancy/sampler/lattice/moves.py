@@ -51,7 +51,7 @@ def _update_effects(key: Array, nodes: Nodes, state: LatticeState, data: Data) -
 
     def gradient_fn(white: White) -> tuple[White, Callable[[], Array]]:
         (occupancy, detection, log_sd, log_prior), back = jax.vjp(predict, white)
-        sums = quadrature.marginalise(nodes, lattice, occupancy, data.likelihood.missed(detection), log_sd, data)
+        sums = quadrature.marginalise(nodes, lattice, occupancy, data.static.missed(detection), log_sd, data)
         by_unit, by_sd = quadrature.gradient(sums, lattice, occupancy, log_sd, data)
         gradient = back((by_unit, quadrature.detection_gradient(sums, detection, data), total(by_sd), jnp.ones(())))[0]
         return gradient, lambda: quadrature.log_likelihood(sums, detection, data) + log_prior
@@ -76,7 +76,7 @@ def update_without_sites(key: Array, state: LatticeState, data: Data) -> Lattice
     occupancy = data.occupancy(state.effects, state.caches)
     nodes = quadrature.nodes_at(quadrature.fractions(sites, state.lattice, occupancy, state.scales[SITE][0], data))
     state = _update_effects(effects_key, nodes, state, data)
-    log_sd, missed = state.scales[SITE][0], data.likelihood.missed(data.detection(state.effects, state.caches))
+    log_sd, missed = state.scales[SITE][0], data.static.missed(data.detection(state.effects, state.caches))
 
     def given(nodes: Nodes, occupancy: Array) -> Sums:
         return quadrature.marginalise(nodes, state.lattice, occupancy, missed, log_sd, data)

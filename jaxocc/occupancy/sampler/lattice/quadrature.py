@@ -103,7 +103,7 @@ def fractions(effect: Float[Array, " site"], lattice: Lattice, occupancy: Array,
 
 def marginalise(nodes: Nodes, lattice: Lattice, occupancy: Array, missed: Array, log_sd: Array, data: Data) -> Sums:
     """`missed` is the chance that every visit to an occupied unit misses the species."""
-    (mean, sd), found, prior = _normal(lattice, occupancy, log_sd, data), data.likelihood.found, jnp.exp(-2 * log_sd)
+    (mean, sd), found, prior = _normal(lattice, occupancy, log_sd, data), data.static.found, jnp.exp(-2 * log_sd)
     # Each density is a ratio to that at the lattice's middle, so that products need no logarithms to stay in range
     middle = stored(_odds(occupancy + take(mean, data.unit_site)))
     usual = jnp.where(found, middle, 1 + missed * middle) / (1 + middle)
@@ -141,11 +141,11 @@ def gradient(sums: Sums, lattice: Lattice, occupancy: Array, log_sd: Array, data
 
 
 def detection_gradient(sums: Sums, detection: Float[Array, " visit"], data: Data) -> Float[Array, " visit"]:
-    return data.likelihood.detection_gradient(stored(sums.present), detection)
+    return data.static.detection_gradient(stored(sums.present), detection)
 
 
 def log_likelihood(sums: Sums, detection: Float[Array, " visit"], data: Data) -> Array:
-    return data.likelihood.found_log_density(detection, data.likelihood.log_missed(detection)) + sums.log_density
+    return data.static.found_log_density(detection, data.static.log_missed(detection)) + sums.log_density
 
 
 def chosen(sums: Sums, uniform: Float[Array, " site"]) -> Float[Array, " site"]:
@@ -158,7 +158,7 @@ def chosen(sums: Sums, uniform: Float[Array, " site"]) -> Float[Array, " site"]:
 
 def _visited(data: Data) -> tuple[Float[Array, " unit"], Float[Array, " site"]]:
     """1 for each unit that is not a shard's padding, and the number of those at each site."""
-    results = data.likelihood
+    results = data.static
     visits = jnp.ones(len(results.visit_unit), bool) if results.real is None else results.real
     visited = single(sum_by(single(visits), results.visit_unit, len(data.unit_site)) > 0)
     return visited, sum_by(visited, data.unit_site, data.shape[1])

@@ -1,0 +1,68 @@
+"""What is read off a fit with colonisation and extinction."""
+
+from typing import Any
+
+import pandas as pd
+
+from jaxocc.errors import InputError
+from jaxocc.occupancy import paths
+from jaxocc.occupancy.results import Fitted, pooled, summarised
+from jaxocc.occupancy.terms.temporal import MOST_STEPS
+from jaxocc.readers.tables import Table
+from jaxocc.results.assess.summaries import STATISTICS
+from jaxocc.results.prediction import Predictor
+from jaxocc.surveys import new_rows
+from jaxocc.surveys.survey_tables import ROLES
+
+
+def _require_dynamics(result: Fitted, cure: str = "") -> None:
+    if not result.analysis.dynamic:
+        raise InputError(f"This model has no dynamics. Give `Occupancy` a `colonization` and an `extinction`.{cure}")
+
+
+def table(result: Fitted, prob: float = 0.95) -> pd.DataFrame:
+    _require_dynamics(result)
+    seasons, names = result.analysis.chosen.seasons, result.analysis.structure.data.likelihood.derived
+    steps = pd.DataFrame({"season": seasons[:-1], "next_season": seasons[1:]})
+    tables = [steps.assign(**summarised(pooled(result, name), prob)) for name in names]
+    return pd.concat(tables, keys=list(names), names=["quantity"]).reset_index(level=0).reset_index(drop=True)
+
+
+def _with_given(rows: pd.DataFrame, given: Table, names: list[str]) -> pd.DataFrame:
+    """With the table's values of these columns, by season and by any site."""
+    keys, given = ["site"] * ("site" in given) + ["season"], given.answering_to(names)
+    given.require_filled(*keys)
+    given.require_unique(keys, "Keep one row for each.")
+    if (
+        unknown := [name for name in given.frame if name not in (*names, *ROLES, "year")]
+        if not set(names) & set(given.frame)
+        else []
+    ):
+        raise InputError(
+            f"{given.name} has {unknown[0]!r}, but no covariate that changes with the season in this model. "
+            "For other values of the sites' own covariates, use `predict_total`."
+        )
+    ours, theirs = (
+        pd.MultiIndex.from_arrays([new_rows.hashed(each[key]) for key in keys]) for each in (rows, given.frame)
+    )
+    place = theirs.get_indexer(ours)
+    values = given.frame[[name for name in names if name in given]].reset_index(drop=True).reindex(place)
+    return rows.assign(**{name: each.to_numpy() for name, each in values.items()})
+
+
+def forecast(result: Fitted, steps: int, given: Any, prob: float, draws: int | None) -> pd.DataFrame:
+    _require_dynamics(result, " Or use `predict_total` with later seasons.")
+    chosen, structure = result.analysis.chosen, result.analysis.structure
+    if not pd.api.types.is_numeric_dtype(chosen.seasons) or steps > MOST_STEPS:
+        raise InputError(f"A forecast needs seasons that are numbered, and goes at most {MOST_STEPS} steps ahead.")
+    changing, last = paths.changing(structure), len(chosen.seasons) - 1
+    sites = chosen.units.frame[chosen.unit_season == last].drop(columns=changing).reset_index(drop=True)
+    seasons = pd.DataFrame({"season": [paths.season_at(chosen.seasons, n) for n in range(last, last + steps + 1)]})
+    rows = sites.assign(site=chosen.sites).merge(seasons, how="cross")
+    if given is not None:
+        names = [name for name in changing if name != "season"]
+        rows = _with_given(rows, new_rows.read_rows(given, ROLES, structure.surveys._tables.values()), names)
+    index = pd.MultiIndex.from_frame(rows[["site", "season"]])
+    source = Table(rows.set_axis(index), "the forecast")
+    totals = Predictor(result, source, "occupancy", draws, False).total("season", None, prob).iloc[1:]
+    return pd.concat([totals["season"], totals[list(STATISTICS)] / len(chosen.sites)], axis=1).reset_index(drop=True)

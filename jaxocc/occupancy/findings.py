@@ -1,0 +1,88 @@
+"""What a fit of `Occupancy` found, in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxocc.errors import counted
+from jaxocc.likelihoods.likelihood import VISIT_ROLES
+from jaxocc.occupancy import effects, results, states
+from jaxocc.occupancy.results import Fitted, pooled
+from jaxocc.occupancy.terms.fields import Field
+from jaxocc.occupancy.terms.varying import Scaled
+from jaxocc.results.occupancy import effort
+from jaxocc.results.occupancy.findings import HOW_TO_READ, VAGUE, in_season, percent, responses_in_words, with_interval
+from jaxocc.results.prediction import typical_draws
+from jaxocc.results.sample import Sample
+from jaxocc.surveys.new_rows import typical_row
+
+_DRAWS = 1000
+
+
+def _level(result: Fitted) -> str:
+    chosen, name, last = result.analysis.chosen, result.analysis.species[0], results.index(result).iloc[-1]
+    ends, when = f"{percent(last['lower'])} to {percent(last['upper'])}", in_season(chosen.seasons)
+    if last["upper"] - last["lower"] > VAGUE:
+        text = f"The data say little of how common {name} was{when}: its occupancy could be anywhere from {ends}."
+    else:
+        text = f"The occupancy of {name}{when} was about {percent(last['mean'])} (95% interval {ends})."
+    counts = states.occupied_sites(result).astype({"season": str}).iloc[-1]
+    occupied = f"{counts['lower']:,}" + f" to {counts['upper']:,}" * bool(counts["upper"] > counts["lower"])
+    verb = "reported" if "false_positive" in result.analysis.roles else "detected"
+    sites = counted(counts["sites"], "site")
+    return f"{text} It was {verb} at {counts['detected']:,} of the {sites}. Given their results, {occupied} were occupied."
+
+
+def _change(result: Fitted) -> Iterator[str]:
+    if not np.ptp(pooled(result, "occupancy_index"), axis=1).any():
+        yield "The model has no term by which occupancy could change over the seasons."
+        return
+    (change,) = results.change(result).to_dict("records")
+    trend = "a rise" if change["lower"] > 0 else "a fall" if change["upper"] < 0 else "no clear change"
+    yield (
+        f"From {change['start']} to {change['end']} the data show {trend}: {100 * change['mean']:+.2g} percentage "
+        f"points ({100 * change['lower']:+.2g} to {100 * change['upper']:+.2g}). The probability that the share "
+        f"rose is {change['prob_increase']:.2f}."
+    )
+    if result.analysis.dynamic:
+        names = "colonization_rate", "extinction_rate", "turnover", "equilibrium"
+        gained, lost, new, settled = (with_interval(pooled(result, name).mean(axis=1)) for name in names)
+        yield (
+            f"In an average step, {gained} of the empty sites were colonized, {lost} of the occupied ones were lost, "
+            f"and {new} of those then occupied were new. At such rates, occupancy would settle at {settled}."
+        )
+
+
+def _typical_visit(result: Fitted) -> str:
+    sample, sentences = Sample(result.record, _DRAWS), []
+    for role in (role for role in VISIT_ROLES if role in result.analysis.roles):
+        for view in result.analysis.views(role):
+            chance = typical_draws(view, sample, typical_row(view.inputs(role), view.rows(role)), role)
+            sentences.append(f"{view.title(role)} has a chance of {with_interval(chance)} at a typical visit.")
+    return " ".join([*sentences, effort.in_words(result)])
+
+
+def _covariates(result: Fitted, role: str) -> Iterator[str]:
+    """A slope that varies over space has no one direction, and the seasons' occupancy has a sentence already."""
+    slopes = [
+        term for term in result.analysis.terms(role) if isinstance(term, Scaled) and isinstance(term.inner, Field)
+    ]
+    skipped = [name for term in slopes for name in term.reads] + ["season", "year"] * (role == "occupancy")
+    yield from responses_in_words(result, role, tuple(skipped))
+    for term in slopes:
+        positive = effects.table(result, term)["prob_positive"]
+        yield (
+            f"{result.analysis.title(role)} rises with {term.part.labelled(term.text)} at "
+            f"{(positive > 0.95).mean():.0%} of the sites, and falls at {(positive < 0.05).mean():.0%}, each "
+            "with a probability above 0.95."
+        )
+
+
+def findings(result: Fitted) -> list[str]:
+    analysis, found = result.analysis, [_level(result)]
+    if "abundance" in analysis.roles:
+        mean = with_interval(pooled(result, "abundance_index")[:, -1], share=False)
+        found.append(f"The mean number of individuals at a site{in_season(analysis.chosen.seasons)} was {mean}.")
+    found += _change(result) if len(analysis.chosen.seasons) > 1 else ()
+    said = [each for role in analysis.roles for each in _covariates(result, role)]
+    return [*found, *said, _typical_visit(result), *[HOW_TO_READ] * bool(said)]
