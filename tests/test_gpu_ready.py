@@ -23,6 +23,7 @@ from tests.fastocc import scheme
 from tests.multiocc import community
 from tests.multistate import cases
 from tests.occupancy import cases as terms
+from tests.occupancy import kinds
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")
 GPU_CALLS = re.compile(r"cu(solver|blas|sparse)?_\w+|mhlo\.topk")
@@ -33,6 +34,8 @@ MODELS = {
     "nngp": lambda: scheme.build(scheme.visits(60, 8000), "nngp", **scheme.BARE),
     "truncated": lambda: scheme.build(scheme.visits(), "truncated", **scheme.BARE),
     "terms": lambda: terms.named("changing", terms.visits()),
+    "dynamic": lambda: kinds.named("dynamic with changing fields", kinds.visits()),
+    "abundance": lambda: kinds.named("abundance with sources", kinds.visits()),
     "grid": lambda: Multistate(Census(cases.design(cases.grid(12, 12), [0, 1, 3, 4], replicates=2))),
     "large grid": lambda: Multistate(Census(cases.design(cases.grid(20, 20), [0, 1, 3]))),
     "tiles": lambda: Multistate(Census(cases.design(cases.grid(20, 20), [0, 1, 3])), "full"),

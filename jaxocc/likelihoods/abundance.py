@@ -4,9 +4,9 @@
 "Abundance".
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Bool, Float
 
 from jaxocc.likelihoods.likelihood import Likelihood, Predictors
+from jaxocc.sampling.fusion import stored
 from jaxocc.sampling.indexing import sum_by, take, total
 from jaxocc.sampling.pytree import pytree, static
 
@@ -48,10 +49,18 @@ def window(mean: Any, detections: Any, terms: int, xp: Any = jnp) -> tuple[Any, 
     return first, xp.maximum(xp.ceil((_highest(mean, detections, xp) - first) / terms), 1)
 
 
+class Detections(NamedTuple):
+    """The rows that may need the sum."""
+
+    visits: Any
+    owner: Any  # each one's place among the units
+    units: Any
+
+
 @pytree
 class Abundance(Likelihood):
     terms: int = static()  # of each unit's sum
-    detections: Any = None  # the visits that are `seen`, if they are known beforehand. Only those need the sum
+    detections: Detections | None = None  # all rows, unless the results are known before the program is compiled
 
     derived: ClassVar[Mapping[str, str]] = {"abundance_index": "season"}
 
@@ -63,20 +72,22 @@ class Abundance(Likelihood):
 
     def value(self, predictors: Predictors) -> Array:
         before, after, missed = self._logs(predictors)
-        seen, unit, missed = (
-            each if self.detections is None else take(each, self.detections)
-            for each in (self.seen, self.visit_unit, missed)
-        )
-        count = sum_by(seen.astype(float), unit, len(self.found))
-        first, step = window(lax.stop_gradient(jnp.exp(after)), count, self.terms)
+        visits, owner, units = self.detections or (jnp.arange(len(missed)), self.visit_unit, jnp.arange(len(after)))
+        seen, missed, log_mean = take(self.seen, visits), take(missed, visits), take(after, units)
+        count = sum_by(seen.astype(float), owner, len(units))
+        first, step = window(lax.stop_gradient(jnp.exp(log_mean)), count, self.terms)
         number = first[:, None] + step[:, None] * jnp.arange(self.terms)
-        noticed = jnp.where(seen[:, None], jnp.log(-jnp.expm1(take(number, unit) * missed[:, None])), 0)
-        summands = number * after[:, None] - gammaln(number + 1) + sum_by(noticed, unit, len(self.found))
-        by_unit = jnp.where(self.found, logsumexp(summands, axis=1) + jnp.log(step), jnp.exp(after))
-        return total(by_unit - jnp.exp(before))
+        noticed = jnp.where(seen[:, None], jnp.log(-jnp.expm1(take(number, owner) * missed[:, None])), 0)
+        summands = number * log_mean[:, None] - stored(gammaln(number + 1)) + sum_by(noticed, owner, len(units))
+        found = jnp.where(count > 0, logsumexp(summands, axis=1) + jnp.log(step), 0)
+        return total(found) + total(jnp.where(self.found, 0, jnp.exp(after)) - jnp.exp(before))
 
     def gradient(self, predictors: Predictors) -> Predictors:
         return jax.grad(self.value)(predictors)
+
+    def gradient_and_value(self, predictors: Predictors) -> tuple[Predictors, Callable[[], Array]]:
+        value, gradient = jax.value_and_grad(self.value)(predictors)
+        return gradient, lambda: value
 
     def occupancy(self, predictors: Predictors) -> Array:
         return -jnp.expm1(-jnp.exp(predictors["abundance"]))
@@ -100,5 +111,14 @@ class Abundance(Likelihood):
     def with_results(self, seen: Bool[Array, " visit"]) -> Self:
         return replace(super().with_results(seen), detections=None)
 
-    def at_visits(self, kept: np.ndarray) -> Self:
-        return replace(super().at_visits(kept), detections=np.flatnonzero(self.seen[kept]).astype(np.int32))
+    def with_detections(self) -> Self:
+        """For results that are NumPy arrays."""
+        visits = np.flatnonzero(self.seen)
+        if not len(visits):
+            return replace(self, detections=None)
+        units, owner = np.unique(self.visit_unit[visits], return_inverse=True)
+        return replace(self, detections=Detections(*(each.astype(np.int32) for each in (visits, owner, units))))
+
+    def at_clusters(self, kept: np.ndarray) -> tuple[Self, np.ndarray, np.ndarray]:
+        some, clusters, visits = super().at_clusters(kept)
+        return some.with_detections(), clusters, visits

@@ -22,28 +22,62 @@ from jaxocc.sampling.indexing import take, total
 from jaxocc.sampling.pytree import pytree
 
 STEP_ROLES = ("colonization", "extinction")
+_SURE = 1e18  # odds that count as certain. The product of two is within float32
 _FIRST_LOGIT = -1.5  # of colonisation and of extinction, where a chain starts
 
 
-class Transitions(NamedTuple):
-    """The chance of each next state, from an empty site and from an occupied one."""
+class Step(NamedTuple):
+    """The chances of a site's moves from one season to the next."""
 
-    from_absent: Pair
-    from_present: Pair
+    stay_empty: Array
+    gain: Array
+    loss: Array
+    stay_occupied: Array
 
-    @classmethod
-    def of(cls, predictors: Predictors) -> "Transitions":
-        return cls(chances(predictors["colonization"]), chances(-predictors["extinction"]))
-
-    def at(self, step: Array) -> "Transitions":
-        return jax.tree.map(lambda each: lax.dynamic_index_in_dim(each, step, keepdims=False), self)  # it clamps
-
-    def after(self, now: Pair) -> Pair:
-        return Pair(*(now.absent * one + now.present * other for one, other in zip(*self, strict=True)))
+    def forward(self, odds: Array) -> Array:
+        """The next season's odds of occupancy."""
+        return (self.gain + odds * self.stay_occupied) / (self.stay_empty + odds * self.loss)
 
 
-def _summed_to(values: Array, like: Array) -> Array:
-    return values.sum([axis for axis, size in enumerate(like.shape) if size == 1], keepdims=True).astype(like.dtype)
+class Smoothed(NamedTuple):
+    odds: Float[Array, " unit"]  # of occupancy, given the earlier seasons' results
+    present: Float[Array, " unit"]  # its chance, given all
+    gradient: Predictors  # in the predictors of the states
+
+
+def _log_total(odds: Float[Array, " unit"], evidence: Pair) -> Array:
+    """The log density, but for `log_divisors`. A season with no visit adds nothing."""
+    return total(jnp.log((evidence.absent + odds * evidence.present) / (1 + odds)))
+
+
+def _steps(predictors: Predictors) -> Callable[[Array], Step]:
+    """Each step by its number. A predictor that never changes is worked out once."""
+
+    def at(logit: Array) -> Callable[[Array], Pair]:
+        if len(logit) == 1:
+            same = chances(logit[0])
+            return lambda number: same
+        return lambda number: chances(_row(logit, number))
+
+    gain, loss = (at(predictors[role]) for role in STEP_ROLES)
+    return lambda number: Step(*gain(number), *reversed(loss(number)))
+
+
+def _row(array: Array, number: Array | int) -> Array:
+    """A number beyond the last reads the last."""
+    return lax.dynamic_index_in_dim(array, number, keepdims=False, allow_negative_indices=False)
+
+
+def _updated(odds: Array, ratio: Array) -> Array:
+    return jnp.minimum(odds * ratio, _SURE)
+
+
+def _chance(odds: Array) -> Array:
+    return odds / (1 + odds)
+
+
+def _added(sums: Array, number: Array, row: Array) -> Array:
+    return sums + row if len(sums) == 1 else lax.dynamic_update_index_in_dim(sums, stored(row), number, 0)
 
 
 @pytree
@@ -55,55 +89,71 @@ class Dynamic(TwoState):
         ("colonization_rate", "extinction_rate", "turnover", "growth", "equilibrium"), "step"
     )
 
-    def _start(self, predictors: Predictors) -> Pair:
+    def _start(self, predictors: Predictors) -> Float[Array, " site"]:
+        """The odds of occupancy in the first season. Odds keep their digits near both 0 and 1."""
         dtype = jnp.result_type(*predictors.values())
-        return chances(jnp.broadcast_to(predictors["occupancy"].ravel(), self.cell_unit.shape[1:]).astype(dtype))
+        absent, present = chances(predictors["occupancy"].ravel().astype(dtype))
+        return jnp.broadcast_to(present / absent, self.cell_unit.shape[1:])
 
-    def _filter(self, predictors: Predictors, evidence: Pair) -> Pair:
-        """The forward algorithm: each state's chance jointly with a season's results, given the earlier ones."""
-        moves, padded = Transitions.of(predictors), Pair(*(jnp.append(each, 1) for each in evidence))
+    def _ratios(self, evidence: Pair) -> Float[Array, "season site"]:
+        """The likelihood of each season's results if the site is occupied, over that if it is empty."""
+        ones = jnp.ones(self.cell_unit.size, evidence.present.dtype)
+        ratios = ones.at[self.unit_cell].set(
+            evidence.present / evidence.absent, mode="promise_in_bounds", unique_indices=True
+        )
+        return ratios.reshape(self.cell_unit.shape)
 
-        def step(before: Pair, season: tuple[Array, Array]) -> tuple[Pair, Pair]:
-            joint = before.times(Pair(*(take(each, season[1]) for each in padded)))
-            return moves.at(season[0]).after(Pair(*(each / joint.total() for each in joint))), joint
+    def _forward(self, predictors: Predictors, ratios: Array | None) -> Float[Array, "season site"]:
+        """The forward algorithm: the odds of occupancy in each season, given any results of the earlier ones."""
+        steps = _steps(predictors)
 
-        return lax.scan(step, self._start(predictors), (jnp.arange(len(self.cell_unit)), self.cell_unit))[1]
+        def step(odds: Array, season: Array) -> tuple[Array, Array]:
+            return steps(season).forward(_updated(odds, 1 if ratios is None else _row(ratios, season))), odds
 
-    def _smooth(self, predictors: Predictors, evidence: Pair) -> tuple[Float[Array, "season site"], Predictors]:
-        """The chance of occupancy given all the results, and the gradient in the predictors of the states."""
-        moves, joint = Transitions.of(predictors), self._filter(predictors, evidence)
+        return lax.scan(step, self._start(predictors), jnp.arange(len(self.cell_unit)))[1]
 
-        def filtered(season: Array | int) -> Pair:
-            now = Pair(*(lax.dynamic_index_in_dim(each, season, keepdims=False) for each in joint))
-            return Pair(*(each / now.total() for each in now))
+    def _backward(self, predictors: Predictors, ratios: Array, before: Array) -> tuple[Array, Predictors]:
+        """The likelihood ratio of each season's results with all the later ones; and the gradient in each step."""
+        steps, last = _steps(predictors), len(ratios) - 1
 
-        def step(later: Pair, season: Array) -> tuple[Pair, tuple[Array, Array, Array]]:
-            now, move = filtered(season), moves.at(season)
-            ratio = Pair(*(known / expected for known, expected in zip(later, move.after(now), strict=True)))
-            absent, present = (each.times(ratio) for each in move)
-            gained = now.absent * (absent.present * move.from_absent.absent - absent.absent * move.from_absent.present)
-            lost = now.present * (
-                present.absent * move.from_present.present - present.present * move.from_present.absent
-            )
-            return now.times(Pair(absent.total(), present.total())), (later.present, gained, lost)
+        def step(number: Array, carry: tuple[Array, Array, Predictors]) -> tuple[Array, Array, Predictors]:
+            (later, after, sums), season = carry, last - number
+            move, ratio = steps(season), _row(ratios, season)
+            now = _updated(_row(before, season), ratio)
+            if_empty, if_occupied = move.stay_empty + move.gain * later, move.loss + move.stay_occupied * later
+            pull = stored((later - 1) / (if_empty + now * if_occupied))
+            each = move.stay_empty * move.gain * pull, -now * move.loss * move.stay_occupied * pull
+            sums = {role: _added(sums[role], season, one) for role, one in zip(STEP_ROLES, each, strict=True)}
+            later = stored(_updated(if_occupied / if_empty, ratio))
+            return later, lax.dynamic_update_index_in_dim(after, later, season, 0), sums
 
-        steps = len(self.cell_unit) - 1
-        first, found = lax.scan(step, filtered(steps), jnp.arange(steps), reverse=True)
-        later, *by_step = found
-        gradient = {role: _summed_to(each, predictors[role]) for role, each in zip(STEP_ROLES, by_step, strict=True)}
-        gradient["occupancy"] = (first.present - self._start(predictors).present).astype(predictors["occupancy"].dtype)
-        return jnp.concatenate([first.present[None], later]), gradient
+        final = jnp.minimum(ratios[last], _SURE).astype(before.dtype)
+        zeros = {role: jnp.zeros((len(predictors[role]), len(final)), before.dtype) for role in STEP_ROLES}
+        return lax.fori_loop(1, last + 1, step, (final, jnp.broadcast_to(final, before.shape), zeros))[1:]
+
+    def _smooth(self, predictors: Predictors, evidence: Pair) -> Smoothed:
+        before = self._forward(predictors, ratios := self._ratios(evidence))
+        after, by_step = self._backward(predictors, ratios, before)
+        gradient = {"occupancy": _chance(_updated(before[0], after[0])) - _chance(before[0])}
+        for role, each in by_step.items():
+            gradient[role] = each.sum(axis=1, keepdims=True) if predictors[role].shape[1] == 1 else each
+        odds, ratio = (take(each.ravel(), self.unit_cell) for each in (before, after))
+        present = jnp.where(evidence.absent == 0, 1, _chance(_updated(odds, ratio)))
+        return Smoothed(odds, present, {role: each.astype(predictors[role].dtype) for role, each in gradient.items()})
 
     def _by_states(self, predictors: Predictors, evidence: Pair) -> Array:
-        """The log density, but for `log_divisors`. A season with no visit adds nothing."""
-        return total(jnp.log(take(self._filter(predictors, evidence).total().ravel(), self.unit_cell)))
+        return _log_total(take(self._forward(predictors, self._ratios(evidence)).ravel(), self.unit_cell), evidence)
 
     def value(self, predictors: Predictors) -> Array:
         return self.log_divisors(predictors) + self._by_states(predictors, self.evidence(predictors))
 
     def gradient(self, predictors: Predictors) -> Predictors:
-        present, gradient = self._smooth(predictors, self.evidence(predictors))
-        return gradient | self.visit_gradients(stored(take(present.ravel(), self.unit_cell)), predictors)
+        return self.gradient_and_value(predictors)[0]
+
+    def gradient_and_value(self, predictors: Predictors) -> tuple[Predictors, Callable[[], Array]]:
+        odds, present, gradient = self._smooth(predictors, evidence := self.evidence(predictors))
+        gradient |= self.visit_gradients(stored(present), predictors)
+        return gradient, lambda: self.log_divisors(predictors) + _log_total(odds, evidence)
 
     def conditional(self, role: str, predictors: Predictors) -> Callable[[Array], Array]:
         if role in VISIT_ROLES:
@@ -112,55 +162,53 @@ class Dynamic(TwoState):
         return lambda changed: _given_evidence(predictors | {role: changed}, evidence, self)
 
     def occupancy(self, predictors: Predictors) -> Array:
-        moves = Transitions.of(predictors)
-
-        def step(now: Pair, season: Array) -> tuple[Pair, Array]:
-            return moves.at(season).after(now), now.present
-
-        return lax.scan(step, self._start(predictors), jnp.arange(len(self.cell_unit)))[1]
+        return _chance(self._forward(predictors, None))
 
     def summaries(self, predictors: Predictors, psi: Array) -> dict[str, Array]:
-        gain, loss = (chances(predictors[role]).present for role in STEP_ROLES)
-        occupied, empty = psi.sum(axis=1, dtype=float), (1 - psi[:-1]).sum(axis=1, dtype=float)
-        gained, lost = (each.sum(axis=1, dtype=float) for each in ((1 - psi[:-1]) * gain, psi[:-1] * loss))
+        steps = _steps(predictors)
+
+        def totals(season: Array) -> Array:
+            move, now = steps(season), _row(psi, season)
+            each = now, 1 - now, (1 - now) * move.gain, now * move.loss, move.gain / (move.gain + move.loss) + 0 * now
+            return jnp.stack([stored(one).sum() for one in each]).astype(float)
+
+        occupied, *others = lax.map(totals, jnp.arange(len(psi))).T
+        empty, gained, lost, settled = (each[:-1] for each in others)
         return {
             "colonization_rate": gained / jnp.maximum(empty, 1e-30),
             "extinction_rate": lost / occupied[:-1],
             "turnover": gained / occupied[1:],
             "growth": occupied[1:] / occupied[:-1],
-            "equilibrium": jnp.broadcast_to((gain / (gain + loss)).mean(axis=1, dtype=float), empty.shape),
+            "equilibrium": settled / psi.shape[1],
         }
 
     def presence(self, predictors: Predictors) -> Array:
-        return take(self._smooth(predictors, self.evidence(predictors))[0].ravel(), self.unit_cell)
+        return self._smooth(predictors, self.evidence(predictors)).present
+
+    def _path(self, key: Array, predictors: Predictors, after: Array) -> Bool[Array, "season site"]:
+        """A draw of the states, season by season, given the likelihood ratios of each season and all later ones."""
+        steps = _steps(predictors)
+
+        def step(odds: Array, season: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            (number, ratio, uniform), move = season, steps(season[0])
+            present = (ratio == _SURE) | (uniform < _chance(_updated(odds, ratio)))
+            return jnp.where(present, move.stay_occupied / move.loss, move.gain / move.stay_empty).astype(
+                odds.dtype
+            ), present
+
+        seasons = jnp.arange(len(after)), after, jr.uniform(key, after.shape, jnp.float32)
+        return lax.scan(step, self._start(predictors), seasons)[1]
 
     def given_results(
         self, key: Array, predictors: Predictors, psi: Array, cells: tuple[Array, Array]
     ) -> tuple[Float[Array, "season site"], Bool[Array, "season site"]]:
-        """The draw is by forward filtering and backward sampling."""
-        evidence, moves, last = self.evidence(predictors), Transitions.of(predictors), len(psi) - 1
-
-        def step(later: Array, season: tuple[Array, Pair, Array]) -> tuple[Array, Array]:
-            number, joint, uniform = season
-            onward = (jnp.where(later, each.present, each.absent) for each in moves.at(number))
-            weights = joint.times(Pair(*(jnp.where(number < last, each, 1) / joint.total() for each in onward)))
-            present = uniform < weights.present / weights.total()
-            return present, present
-
-        seasons = jnp.arange(len(psi)), self._filter(predictors, evidence), jr.uniform(key, psi.shape, psi.dtype)
-        drawn = lax.scan(step, jnp.zeros(psi.shape[1], bool), seasons, reverse=True)[1]
-        sure = take(jnp.append(evidence.absent == 0, False), self.cell_unit)  # where rounding must leave no doubt
-        return jnp.where(sure, 1, jnp.minimum(self._smooth(predictors, evidence)[0], 1)), drawn
+        ratios = self._ratios(self.evidence(predictors))
+        after = self._backward(predictors, ratios, before := self._forward(predictors, ratios))[0]
+        return jnp.where(after == _SURE, 1, _chance(_updated(before, after))), self._path(key, predictors, after)
 
     def simulate(self, key: Array, predictors: Predictors) -> Self:
-        (states_key, results_key), moves = jr.split(key), Transitions.of(predictors)
-
-        def step(chance: Array, season: tuple[Array, Array]) -> tuple[Array, Array]:
-            present, move = season[1] < chance, moves.at(season[0])
-            return jnp.where(present, move.from_present.present, move.from_absent.present).astype(chance.dtype), present
-
-        seasons = jnp.arange(len(self.cell_unit)), jr.uniform(states_key, self.cell_unit.shape, jnp.float32)
-        present = lax.scan(step, self._start(predictors).present, seasons)[1]
+        states_key, results_key = jr.split(key)
+        present = self._path(states_key, predictors, jnp.ones(self.cell_unit.shape, jnp.float32))
         return self.surveyed(results_key, take(present.ravel(), self.unit_cell), predictors)
 
     def cluster_of(self, role: str) -> Array | None:
@@ -195,7 +243,7 @@ def _given_evidence(predictors: Predictors, evidence: Pair, results: Dynamic) ->
 
 @_given_evidence.defjvp
 def _given_evidence_jvp(primals: tuple[Predictors, Pair, Dynamic], changes: tuple[Any, ...]) -> tuple[Array, Array]:
-    gradient = primals[2]._smooth(*primals[:2])[1]
+    gradient = primals[2]._smooth(*primals[:2]).gradient
     return _given_evidence(*primals), jnp.asarray(
         sum(total(each * changes[0][role]) for role, each in gradient.items())
     )

@@ -54,6 +54,10 @@ class Likelihood:
     def log_density(self, predictors: Predictors) -> Array:
         return _log_density(predictors, self)
 
+    def gradient_and_value(self, predictors: Predictors) -> tuple[Predictors, Callable[[], Array]]:
+        """The value is put off, since only the ends of a trajectory need it."""
+        return self.gradient(predictors), lambda: self.log_density(predictors)
+
     def conditional(self, role: str, predictors: Predictors) -> Callable[[Array], Float[Array, ""]]:
         """The log density as a function of one predictor, up to a constant, given the others; with any truncation."""
 

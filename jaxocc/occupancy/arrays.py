@@ -70,7 +70,7 @@ def _likelihood(sampled: Sampled, abundance: bool) -> Likelihood:
     results = {"found": np.bincount(visit_unit, seen) > 0, "seen": seen, "visit_unit": visit_unit.astype(np.int32)}
     if abundance:
         terms = terms_needed(int(np.bincount(visit_unit).max()))
-        return Abundance(**results, terms=terms, detections=np.flatnonzero(seen).astype(np.int32))
+        return Abundance(**results, terms=terms).with_detections()
     doubted = [among for part, among in sampled.covers.items() if part.role == "false_positive"]
     fallible = np.any(doubted, axis=0) if doubted else None
     if not sampled.dynamic:

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxocc.errors import InputError
 from jaxocc.occupancy import paths
 from jaxocc.occupancy.results import Fitted, pooled, summarised
 from jaxocc.occupancy.terms.temporal import MOST_STEPS
+from jaxocc.readers.labels import as_text
 from jaxocc.readers.tables import Table
 from jaxocc.results.assess.summaries import STATISTICS
 from jaxocc.results.prediction import Predictor
@@ -28,26 +30,26 @@ def table(result: Fitted, prob: float = 0.95) -> pd.DataFrame:
     return pd.concat(tables, keys=list(names), names=["quantity"]).reset_index(level=0).reset_index(drop=True)
 
 
-def _with_given(rows: pd.DataFrame, given: Table, names: list[str]) -> pd.DataFrame:
-    """With the table's values of these columns, by season and by any site."""
-    keys, given = ["site"] * ("site" in given) + ["season"], given.answering_to(names)
+def _with_given(rows: pd.DataFrame, given: Table, changing: list[str]) -> pd.DataFrame:
+    """With the table's values of the columns that change, by season and by any site."""
+    steady = [name for name in rows if name not in ROLES]
+    keys, given = ["site"] * ("site" in given) + ["season"], given.answering_to([*changing, *steady])
     given.require_filled(*keys)
     given.require_unique(keys, "Keep one row for each.")
-    if (
-        unknown := [name for name in given.frame if name not in (*names, *ROLES, "year")]
-        if not set(names) & set(given.frame)
-        else []
-    ):
-        raise InputError(
-            f"{given.name} has {unknown[0]!r}, but no covariate that changes with the season in this model. "
-            "For other values of the sites' own covariates, use `predict_total`."
-        )
     ours, theirs = (
         pd.MultiIndex.from_arrays([new_rows.hashed(each[key]) for key in keys]) for each in (rows, given.frame)
     )
-    place = theirs.get_indexer(ours)
-    values = given.frame[[name for name in names if name in given]].reset_index(drop=True).reindex(place)
-    return rows.assign(**{name: each.to_numpy() for name, each in values.items()})
+    values = given.frame.reset_index(drop=True).reindex(theirs.get_indexer(ours)).set_axis(rows.index)
+    for name in (name for name in steady if name in values):
+        known = values[name].notna()
+        numeric = all(pd.api.types.is_numeric_dtype(each[name]) for each in (rows, values))
+        new, old = (each[name][known] if numeric else each[name][known].map(as_text) for each in (values, rows))
+        if not (np.allclose(new, old) if numeric else new.equals(old)):
+            raise InputError(
+                f"{name!r} is fixed for a site in this model, but {given.name} changes it. Leave it out. To compare "
+                "sites with other values, use `predict_total`; to let it change, fit it from a `site_seasons` table."
+            )
+    return rows.assign(**{name: values[name] for name in changing if name in values})
 
 
 def forecast(result: Fitted, steps: int, given: Any, prob: float, draws: int | None) -> pd.DataFrame:

@@ -30,7 +30,9 @@ def _level(result: Fitted) -> str:
     occupied = f"{counts['lower']:,}" + f" to {counts['upper']:,}" * bool(counts["upper"] > counts["lower"])
     verb = "reported" if "false_positive" in result.analysis.roles else "detected"
     sites = counted(counts["sites"], "site")
-    return f"{text} It was {verb} at {counts['detected']:,} of the {sites}. Given their results, {occupied} were occupied."
+    return (
+        f"{text} It was {verb} at {counts['detected']:,} of the {sites}. Given their results, {occupied} were occupied."
+    )
 
 
 def _change(result: Fitted) -> Iterator[str]:

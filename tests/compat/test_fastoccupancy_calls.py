@@ -122,7 +122,7 @@ def test_the_fit_is_an_ordinary_one(out, tmp_path):
 def test_priors_are_rs(monkeypatch, yearly):
     given = {"prior_psi": 0.2, "sigma_psi": 0.7, "prior_p": 0.9, "sigma_p": 3, "usingYearDetProb": yearly}
     model, options = model_of(monkeypatch, visits(), **CALL | given, priors={"site_sd": "HalfNormal(1)"})
-    priors, count = model._structure.sources.priors.given, 4 if yearly else 1
+    priors, count = model._structure.context.priors.given, 4 if yearly else 1
     assert_allclose(priors["occupancy_coef"].params, [[logit(0.2), 0, 0, 0, 0, 0], [0.7, 2, 2, 2, 2, 2]])
     assert_allclose(priors["detection_coef"].params, [[logit(0.9)] * count + [0], [3] * count + [2]])
     assert priors["site_sd"].family == "HalfNormal"

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import jax.random as jr
 
 from jaxocc.engine.runtime import precision
-from jaxocc.latent.fixed import Fixed
+from jaxocc.latent.fixed import Coefficients, Fixed
 from jaxocc.occupancy.sampler import parameters
 from jaxocc.occupancy.sampler.data import SITE, Point
 from jaxocc.occupancy.sampler.lattice.processes import field_rotation
@@ -24,12 +24,16 @@ def prior_scales(key, data):
     }
 
 
-def from_prior(key, data):
-    keys = iter(jr.split(key, 9))
+def coefficients(data):
+    return [term for term in data.terms.values() if isinstance(term, Coefficients)]
+
+
+def _untruncated(key, data):
+    keys = iter(jr.split(key, 19))
     scales = prior_scales(next(keys), data)
     point = Point(effects={}, scales=scales, caches=data.caches(scales))
     effects = parameters.draw_effects(next(keys), scales, point.caches, data)
-    for term in (predictor.coefficients for predictor in data.predictors):
+    for term in coefficients(data):
         if isinstance(term, Fixed):
             as_given = term.stated.given.distribution().expand([term.size]).sample(next(keys))
             effects[term.name] = jnp.linalg.solve(term.stated.to_given, as_given)
@@ -38,11 +42,17 @@ def from_prior(key, data):
     return replace(point, effects=effects)
 
 
+def from_prior(key, data):
+    def allowed(number):
+        margin = data.likelihood.margin(data.predict(_untruncated(jr.fold_in(key, number), data)))
+        return jnp.bool_(True) if margin is None else margin > 0
+
+    return _untruncated(jr.fold_in(key, jax.lax.while_loop(lambda n: ~allowed(n), lambda n: n + 1, 0)), data)
+
+
 def measure(state, data):
     state = jax.tree.map(lambda leaf: leaf, state)  # puts every dict in one order
-    small = jnp.concatenate(
-        [*state.scales.values(), *(state.effects[each.coefficients.name] for each in data.predictors)]
-    )
+    small = jnp.concatenate([*state.scales.values(), *(state.effects[each.name] for each in coefficients(data))])
     spreads = [jnp.log(values.var()) for values in state.effects.values() if len(values) > 2]
     fits = [
         ((data.likelihood.detected(role) - 0.5) * jnp.tanh(each)).mean() for role, each in data.predict(state).items()
@@ -53,6 +63,7 @@ def measure(state, data):
         for part, prior in data.terms[name].priors(scale, state.caches[name]).items()
     ]
     means = [values.mean() for values in state.effects.values()]
+    means += [] if (margin := data.likelihood.margin(data.predict(state))) is None else [jnp.tanh(margin)]
     return jnp.concatenate([small, small**2, jnp.stack([*spreads, *fits, *standard, *means])])
 
 

@@ -1,12 +1,18 @@
 """Geweke's joint-distribution test of the sweep, with every term."""
 
+from dataclasses import replace
+from unittest import mock
+
+import jax
 import numpy as np
 import pytest
 
 from jaxocc.latent import fixed, normals
+from jaxocc.likelihoods import abundance, dynamic, two_state
+from jaxocc.occupancy.sampler import hamiltonian, sweep
 from jaxocc.occupancy.sampler.lattice import sweep as lattice
 from tests.monte_carlo import z_limit
-from tests.occupancy import cases
+from tests.occupancy import cases, kinds
 from tests.occupancy.joint import geweke_scores
 
 pytestmark = [pytest.mark.usefixtures("quick_compiles"), pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")]
@@ -78,4 +84,65 @@ def test_local_scales_drawn_for_slopes_twice_the_size_are_caught(monkeypatch):
 
     monkeypatch.setattr(fixed.Horseshoe, "update_local", careless)
     found = scores(cases.model(TABLE, "habitat + forest", priors={"occupancy_coef": "Horseshoe(0.4, 1.5)"}))
+    assert found.max() > z_limit(len(found))
+
+
+def of_kind(name):
+    priors = {"abundance_coef": "Normal(0, 1)"} if "abundance" in name else {}
+    return kinds.named(name, kinds.visits(14, 160), **priors)
+
+
+@pytest.mark.parametrize(
+    "name", ["dynamic", *(pytest.param(name, marks=pytest.mark.slow) for name in list(kinds.KINDS)[1:])]
+)
+def test_so_it_does_with_each_likelihood(name):
+    found = scores(of_kind(name))
+    assert found.max() < z_limit(len(found)), np.round(found, 1)
+
+
+@pytest.mark.slow
+def test_so_it_does_with_sources_on_the_lattice(monkeypatch):
+    monkeypatch.setattr(lattice, "FEWEST_SITES", 1)
+    monkeypatch.setattr(lattice, "MEAN_SEASONS", 9)
+    model = kinds.named("sources", kinds.visits(14, 120), site_sd="LogNormal(0.9, 0.4)")
+    assert model._on_lattice
+    found = scores(model, 750)
+    assert found.max() < z_limit(len(found)), np.round(found, 1)
+
+
+def _forgetful(monkeypatch):
+    """Each season's results are weighed as though the earlier ones were unknown."""
+    monkeypatch.setattr(
+        dynamic, "_log_total", lambda odds, evidence, right=dynamic._log_total: right(1 + 0 * odds, evidence)
+    )
+
+
+def _untruncated(monkeypatch):
+    """The Hamiltonian move may end where false detections are the likelier."""
+    right = hamiltonian.update_effects
+
+    def careless(key, state, data):
+        with mock.patch.object(two_state.TwoState, "margin", lambda *_: None):
+            return right(key, state, data)
+
+    blocks = tuple(careless if block is right else block for block in sweep.SAMPLER.blocks)
+    monkeypatch.setattr(sweep, "SAMPLER", replace(sweep.SAMPLER, blocks=blocks))
+
+
+def _cut_short(monkeypatch):
+    """The sum over abundance leaves out a lone individual."""
+    monkeypatch.setattr(
+        abundance, "window", lambda *given, right=abundance.window: (right(*given)[0] + 1, right(*given)[1])
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "spoil"), [("dynamic", _forgetful), ("false positives", _untruncated), ("abundance", _cut_short)]
+)
+def test_a_wrong_likelihood_is_caught(name, spoil, monkeypatch):
+    spoil(monkeypatch)
+    jax.clear_caches()
+    found = scores(of_kind(name))
+    jax.clear_caches()
     assert found.max() > z_limit(len(found))

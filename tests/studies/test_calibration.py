@@ -18,6 +18,21 @@ COEFFICIENTS = {"occupancy_coef": "Normal(0, 0.8)", "detection_coef": "Normal(0.
 FORMULAS = {"occupancy": "forest", "detection": "wind"}
 VISITS = {"sites": 20, "seasons": 3, "visits": 3, "site_covariates": ["forest"], "visit_covariates": ["wind"]}
 TERMS = ("occupancy_gp_x_y_by_trend", "occupancy_ar1_season", "detection_group", "detection_s_day")
+FIELDED, NORMAL = "forest + gp(x, y, grid_step=0.5)", "Normal(0, 0.8)"
+STEPS = {"occupancy": "forest", "colonization": FIELDED, "extinction": "forest"}
+# False detections are so much the rarer that the truncation of their prior takes away next to nothing
+FALSE = {"false_positive_coef": "Normal(-2, 0.5)"}
+LIKELIHOODS = [
+    ("dynamic", "colonization", STEPS, {f"{role}_coef": NORMAL for role in STEPS}),
+    ("false_positive", "occupancy", {"occupancy": FIELDED, "false_positive": "1"}, {"occupancy_coef": NORMAL} | FALSE),
+    (
+        "dynamic_false",
+        "colonization",
+        STEPS | {"false_positive": "1"},
+        {f"{role}_coef": NORMAL for role in STEPS} | FALSE,
+    ),
+    ("abundance", "abundance", {"abundance": FIELDED}, {"abundance_coef": "Normal(0, 0.5)"}),
+]
 CASES = {
     "multiocc": (
         {"species": ["wren", "robin"], "q": 2, **FORMULAS},
@@ -48,6 +63,15 @@ CASES = {
         | {"occupancy_gp_x_y_by_trend_length": "Gamma(6, 12)", "occupancy_ar1_season_correlation": "Beta(2, 2)"},
         VISITS | {"visit_covariates": ["wind", "day"]},
     ),
+    **{
+        name: (
+            {"kind": "occupancy", **formulas, "detection": "wind"},
+            {"detection_coef": "Normal([0.8, 0], 0.4)", f"{fielded}_gp_x_y_sd": "LogNormal(-0.3, 0.4)"}
+            | {f"{fielded}_gp_x_y_length": "Gamma(6, 12)", **priors},
+            VISITS | {"sites": 30, "seasons": 4},
+        )
+        for name, fielded, formulas, priors in LIKELIHOODS
+    },
     "multistate": (
         {"kernel": "diagonal", "max_bandwidth": 3},
         {"transition": "Dirichlet(2)", "initial": "Dirichlet(2)", "error_rate": "Beta(3, 5)"},

@@ -109,8 +109,8 @@ def update_effects(key: Array, state: State, data: Data) -> State:
 
     def gradient_fn(white: White) -> tuple[White, Callable[[], Array]]:
         (predictors, log_prior), back = jax.vjp(predict, white)
-        gradient = back((data.likelihood.gradient(predictors), jnp.ones(())))[0]
-        return gradient, lambda: data.likelihood.log_density(predictors) + log_prior
+        gradient, log_likelihood = data.likelihood.gradient_and_value(predictors)
+        return back((gradient, jnp.ones(())))[0], lambda: log_likelihood() + log_prior
 
     white, info = transition(key, gradient_fn, len(precision), {part: start[part] for part in factors}, state, data)
     effects = place(white)[0]
