@@ -42,6 +42,13 @@ def national(folder: Path, seed: int, scale: float = 1, rare: bool = False, spat
     return _config(folder, {"visits": "visits.csv"}, model, seed)
 
 
+def national_terms(folder: Path, seed: int, formulas: dict[str, str]) -> Path:
+    """A tenth of `national`, with other formulas for the states."""
+    national(folder, seed, scale=0.1)
+    model = {"kind": "occupancy", "species": "detected", **formulas, "detection": "list_length + day + day2 + day3"}
+    return _config(folder, {"visits": "visits.csv"}, model, seed)
+
+
 def few_seasons(folder: Path, seed: int) -> Path:
     """The last eight seasons of a tenth of `national`: few enough for FastOcc to sum the site effects out."""
     config, visits = national(folder, seed, scale=0.1), pd.read_csv(folder / "visits.csv")

@@ -2,6 +2,7 @@
 
 import time
 import tomllib
+from functools import reduce
 from typing import Any
 
 import jax
@@ -9,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from numpyro.infer import NUTS
 
 from benchmarks.cases import ROOT
+from benchmarks.crossbill_peer import crossbill_model
 from jaxocc import datasets
 from jaxocc.engine.runtime import precision
 from jaxocc.occupancy.sampler import parameters
@@ -54,6 +57,12 @@ def swiss_nuts(fit: Any, draws: int) -> Timed:
     kernel = NUTS(lambda: reference.model(arrays, 2.5))
     positions, seconds = _nuts(kernel, fit.seed, 500, draws)
     return jax.vmap(kernel.postprocess_fn((), {}))(positions), seconds
+
+
+def crossbill_nuts(fit: Any, draws: int) -> Timed:
+    """With NumPyro's defaults and 500 warm-up iterations, in float32."""
+    frames = [table.frame for table in datasets.swiss_crossbill()._tables.values()]
+    return _nuts(NUTS(crossbill_model(reduce(pd.merge, frames))), fit.seed, 500, draws)
 
 
 def _fastocc_point(white: dict[str, Any], data: Data) -> Point:

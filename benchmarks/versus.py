@@ -1,6 +1,6 @@
 """ESS/s against the fastest peer: one chain each, on one core, in the same run.
 
-python -m benchmarks.versus multiocc fastocc fukaya niwot --seeds 1 2 3
+python -m benchmarks.versus multiocc fastocc crossbill fukaya niwot --seeds 1 2 3
 """
 
 import argparse
@@ -17,6 +17,7 @@ from benchmarks.measure import median_and_range, on_cores
 CONTESTS: dict[str, tuple[cases.Case, str, int, int]] = {
     "multiocc": (partial(cases.bundled, name="swiss_tits"), "swiss_nuts", 3000, 1000),
     "fastocc": (partial(cases.national, scale=0.1), "fastocc_nuts", 2000, 300),
+    "crossbill": (partial(cases.bundled, name="crossbill"), "crossbill_nuts", 10_000, 5000),
     "fukaya": (partial(cases.grid, side=15, surveys=5, kernel="isotropic"), "multistate_jags", 20_000, 1000),
     "niwot": (cases.niwot_quadrat, "multistate_jags", 20_000, 2000),
 }

@@ -190,7 +190,7 @@ class Dynamic(TwoState):
         steps = _steps(predictors)
 
         def step(odds: Array, season: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            (number, ratio, uniform), move = season, steps(season[0])
+            move, (ratio, uniform) = steps(season[0]), season[1:]
             present = (ratio == _SURE) | (uniform < _chance(_updated(odds, ratio)))
             return jnp.where(present, move.stay_occupied / move.loss, move.gain / move.stay_empty).astype(
                 odds.dtype
