@@ -74,7 +74,7 @@ def predict(
     out: Annotated[Path, typer.Option(help="A .csv file, or .tif for a GeoTIFF.", metavar="FILE")] = Path(
         "predictions.csv"
     ),
-    what: Annotated[str | None, typer.Option(help="occupancy, detection, richness or composition.")] = None,
+    what: Annotated[str | None, typer.Option(help="Such as detection. By default occupancy, or composition.")] = None,
     prob: Annotated[float, typer.Option(help="The probability that an interval holds.")] = 0.95,
     draws: Annotated[int, typer.Option(help="The most posterior draws to use.")] = 400,
     typical: Annotated[bool, typer.Option("--typical", help="For an average site and season.")] = False,

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 from jaxocc.occupancy.advice import TermsAdvice
 from jaxocc.occupancy.analysis import TermsAnalysis
-from jaxocc.results.occupancy.advice import written
 
 _OPTIONS = {
     ("rw(season)", "occupancy"): "season_effect=True",
@@ -21,8 +20,8 @@ class PaperAdvice(TermsAdvice):
         beyond = term.startswith("gp(") or term == "(1 | site:season)"
         return super().add(term, roles, source).removesuffix(".") + (", in an `Occupancy` model." if beyond else ".")
 
-    def curve(self, name: str) -> str:
-        return f"poly({written(name)}, 3)"
+    def curve(self, term: str) -> str:
+        return f"poly({term}, 3)"
 
     def with_dynamics(self) -> str:
         return " Or link the seasons, in an `Occupancy` model with `colonization` and `extinction`."

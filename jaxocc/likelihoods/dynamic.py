@@ -68,7 +68,7 @@ def _row(array: Array, number: Array | int) -> Array:
     return lax.dynamic_index_in_dim(array, number, keepdims=False, allow_negative_indices=False)
 
 
-def _updated(odds: Array, ratio: Array) -> Array:
+def _updated(odds: Array, ratio: Array | int) -> Array:
     return jnp.minimum(odds * ratio, _SURE)
 
 

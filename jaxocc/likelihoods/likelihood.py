@@ -67,9 +67,12 @@ class Likelihood:
 
         return log_density
 
-    def margin(self, predictors: Predictors) -> Float[Array, ""] | None:
-        """If the prior is truncated, a number that is positive just where it is not 0."""
+    def margins(self, predictors: Predictors) -> Float[Array, " margin"] | None:
+        """If the prior is truncated, it is to where these are all positive."""
         return None
+
+    def margin(self, predictors: Predictors) -> Float[Array, ""] | None:
+        return None if (margins := self.margins(predictors)) is None else margins.min()
 
     def summaries(self, predictors: Predictors, psi: Float[Array, "season site"]) -> dict[str, Array]:
         """Series over the seasons, from the predictors of the states everywhere."""

@@ -50,8 +50,13 @@ def chances(logit: Array) -> Pair:
 
 @pytree
 class TwoState(Likelihood):
-    fallible: Any = None  # the visits on which a false detection can happen, if there are any
+    doubted: Any = None  # (source, visit): where a false detection can happen, if anywhere
     real: Any = None  # on a shard, which visits are not padding
+
+    @property
+    def fallible(self) -> Any:
+        """The visits on which a false detection can happen; None if there are none."""
+        return None if self.doubted is None else self.doubted.any(axis=0)
 
     def _detection(self, logit: Float[Array, " visit"]) -> Float[Array, " visit"]:
         return logit if self.real is None else jnp.where(self.real, logit, _NEVER)
@@ -84,7 +89,7 @@ class TwoState(Likelihood):
 
     def evidence(self, predictors: Predictors) -> Pair:
         """The probability of each unit's results in each state, divided by the larger of the two."""
-        if self.fallible is None:
+        if self.doubted is None:
             missed = self.missed(predictors["detection"])
             return Pair((~self.found).astype(missed.dtype), jnp.where(self.found, 1, missed))
         logs = self._log_evidence(predictors)
@@ -92,13 +97,13 @@ class TwoState(Likelihood):
 
     def log_divisors(self, predictors: Predictors) -> Array:
         """The total that `evidence` leaves out."""
-        if self.fallible is None:
+        if self.doubted is None:
             return self.found_log_density(predictors["detection"], self.log_missed(predictors["detection"]))
         return total(jnp.maximum(*self._log_evidence(predictors)))
 
     def visit_gradients(self, present: Float[Array, " unit"], predictors: Predictors) -> Predictors:
         """From each unit's posterior chance of being occupied."""
-        if self.fallible is None:
+        if self.doubted is None:
             return {"detection": self.detection_gradient(present, predictors["detection"])}
         present = take(present, self.visit_unit)
         false = jnp.where(self.fallible, self.seen - jax.nn.sigmoid(predictors["false_positive"]), 0)
@@ -107,12 +112,13 @@ class TwoState(Likelihood):
             "false_positive": (1 - present) * false,
         }
 
-    def margin(self, predictors: Predictors) -> Array | None:
-        """By how much the logit of a true detection exceeds that of a false one, on average."""
-        if self.fallible is None:
+    def margins(self, predictors: Predictors) -> Float[Array, " source"] | None:
+        """By how much the logit of a true detection exceeds that of a false one, on average in each source."""
+        if self.doubted is None:
             return None
-        gaps = jnp.where(self.fallible, predictors["detection"] - predictors["false_positive"], 0)
-        return (total(gaps) + 1e-9) / jnp.maximum(self.fallible.sum(), 1)  # a fold may have no such visit
+        gaps = jnp.where(self.doubted, predictors["detection"] - predictors["false_positive"], 0)
+        counts = self.doubted.sum(axis=1)  # a fold may have none
+        return jnp.where(counts > 0, gaps.sum(axis=1, dtype=float) / jnp.maximum(counts, 1), -_NEVER)
 
     def naive(self, role: str) -> Array:
         return super().naive(role) - _FALSE_BELOW * (role == "false_positive")
@@ -120,11 +126,11 @@ class TwoState(Likelihood):
     def surveyed(self, key: Array, present: Bool[Array, " unit"], predictors: Predictors) -> Self:
         """With new results, given the states."""
         present, detection = take(present, self.visit_unit), predictors["detection"]
-        if self.fallible is None:
+        if self.doubted is None:
             return self.with_results(present & jr.bernoulli(key, jax.nn.sigmoid(detection)))
         return self.with_results(
             jr.bernoulli(key, jax.nn.sigmoid(jnp.where(present, detection, self._false(predictors))))
         )
 
     def at_visits(self, kept: np.ndarray) -> Self:
-        return replace(super().at_visits(kept), fallible=None if self.fallible is None else self.fallible[kept])
+        return replace(super().at_visits(kept), doubted=None if self.doubted is None else self.doubted[:, kept])

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from jaxocc.likelihoods.likelihood import VISIT_ROLES
 from jaxocc.occupancy.structure import Structure
 from jaxocc.occupancy.terms.fixed import Fixed
 from jaxocc.occupancy.terms.parts import Part
 from jaxocc.occupancy.terms.term import FormulaTerm
-from jaxocc.results.occupancy.advice import PlainAdvice, holding, written
+from jaxocc.results.occupancy.advice import PlainAdvice
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,8 +17,9 @@ class TermsAdvice(PlainAdvice):
 
     @property
     def _changing(self) -> Sequence[str]:
-        """The roles that govern the states over the seasons."""
-        return self.roles[1:] or self.roles
+        """The roles that govern the states over the seasons. One step cannot differ from another."""
+        dynamic, seasons = self.structure.sampled.dynamic, len(self.structure.chosen.seasons)
+        return self.roles if not dynamic else self.roles[1:] if seasons > 2 else ()
 
     def _of(self, role: str, source: str | None = None) -> list[FormulaTerm]:
         terms = self.structure.by_role[role]
@@ -36,12 +38,11 @@ class TermsAdvice(PlainAdvice):
             {name.replace("year", "season") for name in reads(term)} == wanted for term in self._of(role, source)
         )
 
-    def curve(self, name: str) -> str:
-        return f"s({written(name)})"
+    def curve(self, term: str) -> str:
+        return f"s({term})"
 
-    def is_curved(self, name: str, role: str, source: str | None) -> bool:
-        smooths = [label for label in self.terms(role, source) if label.rpartition(":")[2].startswith("s(")]
-        return bool(holding(name, smooths)) or super().is_curved(name, role, source)
+    def of_visits(self, source: str | None) -> list[str]:
+        return [role for role in VISIT_ROLES if Part(role, source) in self.structure.parts]
 
     def season(self, source: str | None) -> str:
         roles = [role for role in self._changing if not self._has_group(role, None, "season")]
@@ -50,7 +51,8 @@ class TermsAdvice(PlainAdvice):
             found.append(self.add("(1 | season)", ["detection"], source))
         if found:
             return " ".join(found)
-        where = self.add("gp(x, y, season)", self._changing)
+        mapped = self.structure.xy is not None and self._changing
+        where = self.add("gp(x, y, season)", self._changing) if mapped else "Add a covariate that describes them."
         return f"Each season has its effects already, so the visited sites may differ from the rest in some. {where}"
 
     def region(self, source: str | None) -> str:

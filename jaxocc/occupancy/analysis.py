@@ -24,6 +24,7 @@ from jaxocc.occupancy.terms.parts import Part
 from jaxocc.occupancy.terms.rows import Effect, Rows
 from jaxocc.occupancy.terms.temporal import time_codes
 from jaxocc.occupancy.terms.term import FormulaTerm
+from jaxocc.readers.results import read_counts
 from jaxocc.readers.tables import Table
 from jaxocc.results.assess.blocks import AbundanceBlock, Block, DynamicBlock, Layout, Link
 from jaxocc.results.assess.occupancy import Advice, Grouping
@@ -207,10 +208,12 @@ class TermsAnalysis(OccupancyAnalysis):
         xy = self.locate(table, needed=True).xy if self.structure.fields(role) and not typical else None
         parts, codes = self._parts(role), np.zeros(len(table.frame), int)
         if self._asks_source(role):
-            column, every = str(self.structure.sampled.source), [part.source for part in self._parts("detection")]
-            new_rows.require(table, column, f"which says whose {role} formula a row has")
+            key, every = str(self.structure.sampled.source), [part.source for part in self._parts("detection")]
+            new_rows.require(table, key, f"which says whose {role} formula a row has")
             own = pd.Index([part.source for part in parts]).get_indexer(pd.Index(every))
-            codes = own[new_rows.known_codes(table, column, pd.Index(every))]
+            codes = own[new_rows.known_codes(table, key, pd.Index(every))]
+        if role == "false_positive" and (certain := self.structure.sampled.certain) and (column := table.find(certain)):
+            codes = np.where(read_counts(table, column) > 0, -1, codes)
         effect = linear.by_part(self.structure, sample, parts, codes, Rows(table, xy=xy), typical)
         return lambda some: expit(effect(some).astype(np.float32, copy=False))
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -67,18 +68,22 @@ def _predictor(role: str, terms: list[FormulaTerm], static: bool) -> Predictor:
 def _likelihood(sampled: Sampled, abundance: bool) -> Likelihood:
     chosen = sampled.chosen
     (visited, visit_unit), seen = np.unique(chosen.visit_unit, return_inverse=True), chosen.results[:, 0] == 1
-    results = {"found": np.bincount(visit_unit, seen) > 0, "seen": seen, "visit_unit": visit_unit.astype(np.int32)}
+    results: dict[str, Any] = {
+        "found": np.bincount(visit_unit, seen) > 0,
+        "seen": seen,
+        "visit_unit": visit_unit.astype(np.int32),
+    }
     if abundance:
         terms = terms_needed(int(np.bincount(visit_unit).max()))
         return Abundance(**results, terms=terms).with_detections()
     doubted = [among for part, among in sampled.covers.items() if part.role == "false_positive"]
-    fallible = np.any(doubted, axis=0) if doubted else None
+    results |= {"doubted": np.array(doubted)} if doubted else {}
     if not sampled.dynamic:
-        return Unlinked(**results, fallible=fallible) if doubted else Static(**results)
+        return Unlinked(**results) if doubted else Static(**results)
     cell_unit = np.full((len(chosen.seasons), len(chosen.sites)), len(visited), np.int32)
     unit_cell = np.ravel_multi_index((chosen.unit_season[visited], chosen.unit_site[visited]), cell_unit.shape)
     cell_unit.flat[unit_cell] = np.arange(len(visited))
-    return Dynamic(**results, fallible=fallible, cell_unit=cell_unit, unit_cell=unit_cell.astype(np.int32))
+    return Dynamic(**results, cell_unit=cell_unit, unit_cell=unit_cell.astype(np.int32))
 
 
 def _by_cluster(predictor: Predictor, cluster: np.ndarray, count: int) -> dict[str, Design]:

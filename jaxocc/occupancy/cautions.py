@@ -13,7 +13,7 @@ from jaxocc.readers.results import read_counts
 from jaxocc.readers.tables import Table
 from jaxocc.results.occupancy.findings import VAGUE
 
-DRAWS, _MOST_VISITS = 1000, 1000  # at which true and false detections are compared
+DRAWS, _FEWEST_VISITS, _MOST_VISITS = 1000, 20, 2000  # at which true and false detections are compared
 _CLOSE = 0.5  # logits between the two
 _VAGUE_RATIO = 10  # between the ends of abundance's interval
 
@@ -21,8 +21,13 @@ _VAGUE_RATIO = 10  # between the ends of abundance's interval
 def _of_the_grid(structure: Structure) -> Iterator[str]:
     chosen, (seasons, sites) = structure.chosen, structure.data.shape
     if structure.sampled.dynamic:
-        if len(skipped := chosen.seasons.delete(np.unique(chosen.unit_season[chosen.visit_unit]))):
+        visited = np.unique(chosen.unit_season[chosen.visit_unit])
+        if len(skipped := chosen.seasons[: visited[-1] + 1].delete(visited)):
             yield f"No site was visited in {listing(skipped)}. Each of those seasons still counts as a step."
+        if len(later := chosen.seasons[visited[-1] + 1 :]):
+            yield f"The visits end in {chosen.seasons[visited[-1]]}, so the results for {listing(later)} are forecasts."
+        if blank := structure.sampled.blank:
+            yield f"{listing(blank)} is blank in some site-seasons, which take the one value of their site or season."
     elif filled := structure.terms[0].setting.domain.grid.filled:
         yield (
             f"The index and the maps cover every site in every season, but {listing(filled)} is known for only "
@@ -75,7 +80,7 @@ def notes(structure: Structure) -> Iterator[str]:
         yield f"{structure.species} was {how_often}, so a fit would mostly reflect the priors."
     effort = np.bincount(chosen.unit_season[np.unique(chosen.visit_unit)], minlength=len(chosen.seasons))
     for end in dict.fromkeys((0, len(effort) - 1)):
-        if effort[end] < 0.05 * np.median(effort):
+        if effort[end] < 0.05 * np.median(effort) and (effort[end] or not structure.sampled.dynamic):
             yield (
                 f"Season {chosen.seasons[end]} has only {counted(int(effort[end]), 'visited site')}, so its index "
                 "is mostly extrapolation, as is any change from or to it. Remove its rows if they are strays."
@@ -99,21 +104,30 @@ def require_repeats(structure: Structure) -> None:
         )
 
 
+def _alike(structure: Structure, true: Effect, false: Effect) -> Iterator[str]:
+    """Where a false detection may be about as likely as a true one. The prior orders only each source's average."""
+    chosen = structure.chosen
+    for part in structure.parts_of("false_positive"):
+        fallible = np.flatnonzero(structure.sampled.covers[part])
+        some, where = fallible[:: 1 + len(fallible) // _MOST_VISITS], f" in {part.source}" * (part.source is not None)
+        gaps, season = true(some) - false(some), chosen.unit_season[chosen.visit_unit[some]]
+        if (gaps.mean(axis=0) < _CLOSE).mean() > 0.025:
+            yield f"a false one may be nearly as likely{where}"
+            continue
+        ample = np.flatnonzero(np.bincount(season) >= _FEWEST_VISITS)
+        if swapped := [each for each in ample if (gaps[season == each].mean(axis=0) < 0).mean() > 0.1]:
+            yield f"a false one may be the likelier{where} in {listing(chosen.seasons[swapped])}"
+
+
 def of_false_positives(structure: Structure, true: Effect, false: Effect, index: np.ndarray) -> list[str]:
     """`true` and `false` are the logits at the visits, and `index` is (season, draw)."""
-    likelihood = structure.data.likelihood
-    assert isinstance(likelihood, TwoState)
-    fallible = np.flatnonzero(likelihood.fallible)
-    some, found = fallible[:: 1 + len(fallible) // _MOST_VISITS], list(_of_certain(structure))
-    alike = ((true(some) - false(some)).mean(axis=0) < _CLOSE).mean() > 0.025
-    lower, upper = np.quantile(index.mean(axis=0), [0.025, 0.975])
-    if alike or upper - lower > VAGUE:
-        why = "a false one may be nearly as likely" if alike else f"occupancy could be {lower:.0%} or {upper:.0%}"
-        found.append(
-            f"The data cannot tell true detections from false ones: {why}. The results rest on the priors. Check some "
-            "visits and mark them in `certain`, make more visits, or give `false_positive_coef` a prior from a trial."
-        )
-    return found
+    reasons, (lower, upper) = list(_alike(structure, true, false)), np.quantile(index.mean(axis=0), [0.025, 0.975])
+    reasons += [f"occupancy could be {lower:.0%} or {upper:.0%}"] * bool(upper - lower > VAGUE)
+    caution = (
+        f"The data cannot tell true detections from false ones: {'; '.join(reasons)}. The results rest on the priors. "
+        "Check some visits and mark them in `certain`, make more visits, or give `false_positive_coef` a prior."
+    )
+    return [*_of_certain(structure), *[caution] * bool(reasons)]
 
 
 def of_abundance(posterior: xr.Dataset) -> list[str]:

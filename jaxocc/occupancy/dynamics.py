@@ -1,11 +1,12 @@
 """What is read off a fit with colonisation and extinction."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxocc.errors import InputError
+from jaxocc.errors import InputError, JaxoccWarning, listing
 from jaxocc.occupancy import paths
 from jaxocc.occupancy.results import Fitted, pooled, summarised
 from jaxocc.occupancy.terms.temporal import MOST_STEPS
@@ -39,6 +40,14 @@ def _with_given(rows: pd.DataFrame, given: Table, changing: list[str]) -> pd.Dat
     ours, theirs = (
         pd.MultiIndex.from_arrays([new_rows.hashed(each[key]) for key in keys]) for each in (rows, given.frame)
     )
+    if not set(changing) & set(given.frame):
+        wanted = f"Give {listing(changing)}" if changing else "This model has none, so leave the table out"
+        raise InputError(f"{given.name} has no covariate that changes with the season. {wanted}.")
+    in_span = theirs.get_level_values(-1).isin(ours.get_level_values(-1))
+    if not in_span.any() or (unknown := in_span & ~theirs.isin(ours)).any():
+        first, last = rows["season"].iloc[[0, -1]]
+        problem = f"{given.where(unknown.argmax())}: the fit has no such site" if in_span.any() else "No row is of use"
+        raise InputError(f"{problem}. A forecast reads the fitted sites in the seasons from {first} to before {last}.")
     values = given.frame.reset_index(drop=True).reindex(theirs.get_indexer(ours)).set_axis(rows.index)
     for name in (name for name in steady if name in values):
         known = values[name].notna()
@@ -66,5 +75,7 @@ def forecast(result: Fitted, steps: int, given: Any, prob: float, draws: int | N
         rows = _with_given(rows, new_rows.read_rows(given, ROLES, structure.surveys._tables.values()), names)
     index = pd.MultiIndex.from_frame(rows[["site", "season"]])
     source = Table(rows.set_axis(index), "the forecast")
-    totals = Predictor(result, source, "occupancy", draws, False).total("season", None, prob).iloc[1:]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*'(season|year)' is .* far outside", JaxoccWarning)
+        totals = Predictor(result, source, "occupancy", draws, False).total("season", None, prob).iloc[1:]
     return pd.concat([totals["season"], totals[list(STATISTICS)] / len(chosen.sites)], axis=1).reset_index(drop=True)

@@ -19,19 +19,27 @@ from jaxocc.surveys.new_rows import typical_row
 _DRAWS = 1000
 
 
+def _span(result: Fitted) -> tuple[int, int]:
+    """The first and last seasons with a visit. Any beyond those are extrapolated."""
+    seasons = result.analysis.chosen.unit_season[result.analysis.visited]
+    return int(seasons.min()), int(seasons.max())
+
+
 def _level(result: Fitted) -> str:
-    chosen, name, last = result.analysis.chosen, result.analysis.species[0], results.index(result).iloc[-1]
-    ends, when = f"{percent(last['lower'])} to {percent(last['upper'])}", in_season(chosen.seasons)
+    chosen, name, season = result.analysis.chosen, result.analysis.species[0], _span(result)[1]
+    last, when = results.index(result).iloc[season], in_season(chosen.seasons, chosen.seasons[season])
+    ends = f"{percent(last['lower'])} to {percent(last['upper'])}"
     if last["upper"] - last["lower"] > VAGUE:
         text = f"The data say little of how common {name} was{when}: its occupancy could be anywhere from {ends}."
     else:
         text = f"The occupancy of {name}{when} was about {percent(last['mean'])} (95% interval {ends})."
-    counts = states.occupied_sites(result).astype({"season": str}).iloc[-1]
-    occupied = f"{counts['lower']:,}" + f" to {counts['upper']:,}" * bool(counts["upper"] > counts["lower"])
+    counts, visited = (states.occupied_sites(result, each).to_dict("records")[season] for each in (False, True))
+    occupied = f"{counts['lower']:,}" + f" to {counts['upper']:,}" * (counts["upper"] > counts["lower"])
     verb = "reported" if "false_positive" in result.analysis.roles else "detected"
-    sites = counted(counts["sites"], "site")
+    every = f" of all {counts['sites']:,}" * (counts["sites"] > visited["sites"])
     return (
-        f"{text} It was {verb} at {counts['detected']:,} of the {sites}. Given their results, {occupied} were occupied."
+        f"{text} It was {verb} at {counts['detected']:,} of the {counted(visited['sites'], 'site')} visited. "
+        f"Given those results, {occupied}{every} were occupied."
     )
 
 
@@ -39,7 +47,8 @@ def _change(result: Fitted) -> Iterator[str]:
     if not np.ptp(pooled(result, "occupancy_index"), axis=1).any():
         yield "The model has no term by which occupancy could change over the seasons."
         return
-    (change,) = results.change(result).to_dict("records")
+    (first, last), seasons = _span(result), result.analysis.chosen.seasons
+    (change,) = results.change(result, seasons[first], seasons[last]).to_dict("records")
     trend = "a rise" if change["lower"] > 0 else "a fall" if change["upper"] < 0 else "no clear change"
     yield (
         f"From {change['start']} to {change['end']} the data show {trend}: {100 * change['mean']:+.2g} percentage "
@@ -48,7 +57,7 @@ def _change(result: Fitted) -> Iterator[str]:
     )
     if result.analysis.dynamic:
         names = "colonization_rate", "extinction_rate", "turnover", "equilibrium"
-        gained, lost, new, settled = (with_interval(pooled(result, name).mean(axis=1)) for name in names)
+        gained, lost, new, settled = (with_interval(pooled(result, name)[:, :last].mean(axis=1)) for name in names)
         yield (
             f"In an average step, {gained} of the empty sites were colonized, {lost} of the occupied ones were lost, "
             f"and {new} of those then occupied were new. At such rates, occupancy would settle at {settled}."
@@ -81,10 +90,11 @@ def _covariates(result: Fitted, role: str) -> Iterator[str]:
 
 
 def findings(result: Fitted) -> list[str]:
-    analysis, found = result.analysis, [_level(result)]
+    analysis, seasons, found = result.analysis, result.analysis.chosen.seasons, [_level(result)]
+    first, last = _span(result)
     if "abundance" in analysis.roles:
-        mean = with_interval(pooled(result, "abundance_index")[:, -1], share=False)
-        found.append(f"The mean number of individuals at a site{in_season(analysis.chosen.seasons)} was {mean}.")
-    found += _change(result) if len(analysis.chosen.seasons) > 1 else ()
+        mean = with_interval(pooled(result, "abundance_index")[:, last], share=False)
+        found.append(f"The mean number of individuals at a site{in_season(seasons, seasons[last])} was {mean}.")
+    found += _change(result) if last > first else ()
     said = [each for role in analysis.roles for each in _covariates(result, role)]
     return [*found, *said, _typical_visit(result), *[HOW_TO_READ] * bool(said)]

@@ -30,7 +30,7 @@ def changing(structure: Structure) -> list[str]:
 
 def season_at(seasons: pd.Index, number: int) -> object:
     """Counting from 0, and on beyond the last."""
-    return seasons[number] if number < len(seasons) else seasons[0] + number * (seasons[1] - seasons[0])
+    return seasons[number] if number < len(seasons) else np.round(seasons[0] + number * (seasons[1] - seasons[0]), 9)
 
 
 def _numbers(table: Table, seasons: pd.Index) -> np.ndarray:
@@ -97,7 +97,8 @@ class Paths:
             if values.isna().any():
                 raise InputError(
                     f"{rows.table.where(values.isna().argmax())}: occupancy there depends on {name!r} in season "
-                    f"{season}, which is not known. Add a row for that site and season that gives it."
+                    f"{season}, which is not known. Give a table with a row for that site and each earlier season; "
+                    'or predict what="equilibrium", which needs no history.'
                 )
             columns[name] = values.infer_objects().to_numpy()
         return replace(rows, table=Table(rows.table.frame.assign(**columns, season=season), rows.table.name))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,11 +17,11 @@ from jaxocc.occupancy.terms.term import FUNCTIONS
 from jaxocc.readers.labels import as_text, encode
 from jaxocc.readers.results import MISSING, read_counts
 from jaxocc.readers.tables import Table, show
-from jaxocc.surveys.every_season import every_season
-from jaxocc.surveys.selection import select, visit_values
+from jaxocc.surveys.every_season import every_season, is_season
+from jaxocc.surveys.selection import Selection, select, visit_values
 from jaxocc.surveys.surveys import Surveys
 
-BySource = str | dict[str, str]
+BySource = str | dict[Any, str]
 _MOST_SOURCES = 30
 
 
@@ -70,6 +71,8 @@ class Specification:
     def arguments(self) -> dict[str, BySource]:
         """Those that are given, or implied."""
         given = {name: value for name, value in vars(self).items() if value is not None}
+        for role in (role for role, value in given.items() if isinstance(value, dict)):
+            given[role] = {as_text(source): text for source, text in given[role].items()}
         return dict.fromkeys(STEP_ROLES if self.dynamic else (), "1") | given
 
     def _of_states(self) -> dict[Part, str]:
@@ -81,10 +84,9 @@ class Specification:
     def _of_visits(self, sources: list[str]) -> dict[Part, str]:
         texts: dict[Part, str] = {}
         for role in ("detection", "false_positive"):
-            if isinstance(given := getattr(self, role), str):
+            if isinstance(given := self.arguments.get(role), str):
                 texts |= {Part(role, source): given for source in sources or [None]}  # type: ignore[list-item]
             elif given is not None:
-                given = {as_text(source): text for source, text in given.items()}
                 if unknown := [source for source in given if source not in sources]:
                     raise InputError(
                         f"`{role}` has a formula for {unknown[0]!r}, which no visit with a result has as its "
@@ -142,6 +144,8 @@ class Specification:
         formulas = {part: FullFormula(text, part.role, FUNCTIONS) for part, text in texts.items()}
         variables = {part: build.variables(formula) for part, formula in formulas.items()}
 
+        if own := [part.role for part, names in variables.items() if part.on_visits and self.source in names]:
+            raise InputError(f"Each source has its own {own[0]} already. Remove {self.source!r} from that formula.")
         covers = {part: source == part.source for part in formulas if part.on_visits}
         doubted = np.any([each for part, each in covers.items() if part.role == "false_positive"], axis=0)
         sure = self._sure(visits, counts & doubted)
@@ -154,15 +158,11 @@ class Specification:
         # The keys come last, so that they only break ties in the order of the visits
         in_order = sorted(needed, key=lambda name: name in keys)
         chosen = select(surveys, [species], names, in_order, needed=needed, whole_sites=self.dynamic)
-        if self.dynamic:
-            _require_dynamics(of_states, chosen.unit_site[np.unique(chosen.visit_unit)])
-            chosen = every_season(
-                chosen, {role: dict.fromkeys(each, seasons_of(role)) for role, each in of_states.items()}
-            )
+        chosen, blank = _in_every_season(chosen, of_states) if self.dynamic else (chosen, [])
         rows = whole.frame.index.get_indexer(chosen.visits.frame.index)
         covers = {part: among[rows] for part, among in covers.items()}
         self._require_visits(covers)
-        return formulas, Sampled(chosen, covers, self.dynamic, self.source, self.certain)
+        return formulas, Sampled(chosen, covers, self.dynamic, self.source, self.certain, blank)
 
     def _require_visits(self, covers: Mapping[Part, np.ndarray]) -> None:
         for part in (part for part, among in covers.items() if not among.any()):
@@ -177,15 +177,25 @@ class Specification:
             )
 
 
-def _require_dynamics(variables: Mapping[str, list[str]], visited_sites: np.ndarray) -> None:
-    """`visited_sites` has a site once for each season in which it was visited."""
-    if len(np.unique(visited_sites)) == len(visited_sites):
+def _in_every_season(chosen: Selection, variables: Mapping[str, list[str]]) -> tuple[Selection, list[str]]:
+    """For dynamics; and the variables in which empty cells were filled."""
+    sites, given = chosen.unit_site[np.unique(chosen.visit_unit)], chosen.units.frame
+    if len(np.unique(sites)) == len(sites):
         raise InputError(
             "No site was visited in two seasons, so the data cannot show a site being gained or lost. Leave out "
             "`colonization` and `extinction`; or if a column holds the season, map it with columns={'season': ...}."
         )
-    if "season" in variables["occupancy"]:
+    seasonal = {name for name, each in given.items() if is_season(each, chosen.unit_season, chosen.seasons)}
+    if seasonal & {*variables["occupancy"]}:
         raise InputError(
             "With colonization and extinction, `occupancy` is that of the first season, so it cannot change with the "
             "season. Move that term to `colonization` or `extinction`."
         )
+    whole = every_season(chosen, {role: dict.fromkeys(each, seasons_of(role)) for role, each in variables.items()})
+    if len(whole.seasons) == 2 and seasonal:
+        raise InputError(
+            "Two seasons make one step, so `colonization` and `extinction` cannot change with the season. "
+            f"Remove {listing(sorted(map(str, seasonal)))} from them."
+        )
+    filled = given.isna() & whole.units.frame.reindex(given.index).notna()
+    return whole, list(given.columns[filled.any()])

@@ -101,7 +101,7 @@ class Predictor:
         for name in filter(None, (*names, weights)):
             require(table, name, "which the total needs")
         weight = np.ones(len(table.frame), int) if weights is None else table.numbers(weights)
-        grouped = table.frame.groupby(names or np.zeros(len(weight)), observed=True)
+        grouped = table.frame.reset_index(drop=True).groupby(names or np.zeros(len(weight)), observed=True)
         group, totals = grouped.ngroup().to_numpy(), np.zeros((grouped.ngroups, self.sample.size))
         for rows in self._blocks(made):
             np.add.at(totals, group[rows], weight[rows, None] * made.values(rows)[:, 0])

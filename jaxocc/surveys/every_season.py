@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxocc.errors import InputError, counted, listing
-from jaxocc.readers.tables import Table
+from jaxocc.readers.tables import LeftOut, Table
 from jaxocc.surveys.selection import Selection
 
 MOST_SEASONS, _MOST_SKIPPED = 1000, 10  # in all; and for each that the data have
@@ -62,10 +62,18 @@ def _everywhere(values: pd.Series, site: np.ndarray, season: np.ndarray, seasons
 
 
 def every_season(chosen: Selection, needs: Mapping[str, Mapping[str, slice]]) -> Selection:
-    """`needs` has the variables of each formula, each with the seasons in which it must be known."""
+    """From the first visit on. `needs` has each formula's variables, with the seasons in which they must be known."""
     seasons = with_skipped(chosen.seasons)
-    season, shape = seasons.get_indexer(chosen.seasons)[chosen.unit_season], (len(chosen.sites), len(seasons))
-    columns = {name: _everywhere(each, chosen.unit_site, season, seasons) for name, each in chosen.units.frame.items()}
+    season = seasons.get_indexer(chosen.seasons)[chosen.unit_season]
+    first, left_out = season[chosen.visit_unit].min(), chosen.left_out
+    if early := int((season < first).sum()):  # they would put `occupancy` in a season of which nothing is known
+        left_out += (LeftOut(early, "site-season", f"before the first visit, in {seasons[first]}"),)
+    later = np.tile(np.arange(len(seasons)) >= first, len(chosen.sites))
+    columns = {
+        name: _everywhere(each, chosen.unit_site, season, seasons)[later].reset_index(drop=True)
+        for name, each in chosen.units.frame.items()
+    }
+    seasons, season, shape = seasons[first:], season - first, (len(chosen.sites), len(seasons) - first)
     for role, variables in needs.items():
         for name, span in variables.items():
             if len(gaps := np.argwhere(columns[name].isna().to_numpy().reshape(shape)[:, span])):
@@ -81,6 +89,7 @@ def every_season(chosen: Selection, needs: Mapping[str, Mapping[str, slice]]) ->
     return replace(
         chosen,
         seasons=seasons,
+        left_out=left_out,
         unit_site=unit_site,
         unit_season=unit_season,
         visit_unit=(chosen.unit_site * shape[1] + season)[chosen.visit_unit],

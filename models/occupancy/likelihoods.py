@@ -78,9 +78,12 @@ def royle_nichols(abundance: Any, visits: Visits, bound: int = MOST_INDIVIDUALS)
     return jnp.logaddexp(none, some)
 
 
-def separation(visits: Visits) -> jax.Array:
-    """The prior is truncated to where this is positive."""
-    return jnp.mean(visits.detection - visits.false_positive, where=visits.fallible)
+def separation(visits: Visits, source: Any) -> jax.Array:
+    """The prior is truncated to where this is positive: the least of the sources' mean gaps."""
+    source = np.broadcast_to(np.asarray(source, str), len(visits.y))
+    gap = visits.detection - visits.false_positive
+    each = [jnp.mean(gap, where=visits.fallible & (source == name)) for name in set(source[visits.fallible])]
+    return jnp.min(jnp.array(each))
 
 
 class Enumerated(NamedTuple):
@@ -190,7 +193,7 @@ def model(
         logit, fallible = at_visits("false_positive", every & np.logical_not(data.certain))
         visits = visits._replace(false_positive=logit, fallible=fallible)
         numpyro.deterministic("false_positive", fallible * sigmoid(logit))
-        numpyro.factor("truncation", jnp.where(separation(visits) > 0, 0.0, -jnp.inf))
+        numpyro.factor("truncation", jnp.where(separation(visits, data.source) > 0, 0.0, -jnp.inf))
 
     if "abundance" in formulas:
         abundance = predictor("abundance", formulas["abundance"], visited)[0].reshape(data.shape)

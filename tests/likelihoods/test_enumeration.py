@@ -33,7 +33,7 @@ class Tiny:
         shapes = {"abundance" if kind == "abundance" else "occupancy": len(units), "detection": count}
         shapes |= {"false_positive": count} if "false" in kind else {}
         given = {"found": np.bincount(unit, seen) > 0, "seen": seen, "visit_unit": unit}
-        given |= {"fallible": fallible} if "false" in kind else {}
+        given |= {"doubted": fallible[None]} if "false" in kind else {}
         if "dynamic" in kind:
             shapes |= {"occupancy": sites, "colonization": (3, sites), "extinction": (1, sites)}
             cell_unit = np.full(self.shape, len(units))

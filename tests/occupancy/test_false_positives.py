@@ -27,3 +27,14 @@ def test_when_the_two_are_alike_true_detections_stay_the_likelier_and_the_fit_sa
     fit = fitted(*rates)
     assert (fit.posterior["detection_coef"].to_numpy() > fit.posterior["false_positive_coef"].to_numpy()).all()
     assert "cannot tell true detections from false ones" in repr(fit)
+
+
+def test_a_large_source_does_not_let_a_small_one_swap():
+    rng, site = np.random.default_rng(2), np.r_[np.repeat(np.arange(200), 5), np.repeat(np.arange(200, 230), 3)]
+    small, present = site >= 200, (rng.random(230) < 0.5)[site]
+    chance = np.where(small, np.where(present, 0.35, 0.25), np.where(present, 0.7, 0.03))
+    visits = pd.DataFrame({"site": site, "season": 1, "by": np.where(small, "small", "big")})
+    surveys = jaxocc.Surveys(visits.assign(lynx=rng.random(len(site)) < chance))
+    fit = jaxocc.Occupancy(surveys, "lynx", false_positive="1", source="by").fit(1, chains=2, draws=400)
+    assert (fit.posterior["detection_coef"].to_numpy() > fit.posterior["false_positive_coef"].to_numpy()).all()
+    assert "a false one may be nearly as likely in small" in repr(fit) and "in big" not in repr(fit)

@@ -122,7 +122,7 @@ def _untruncated(monkeypatch):
     right = hamiltonian.update_effects
 
     def careless(key, state, data):
-        with mock.patch.object(two_state.TwoState, "margin", lambda *_: None):
+        with mock.patch.object(two_state.TwoState, "margins", lambda *_: None):
             return right(key, state, data)
 
     blocks = tuple(careless if block is right else block for block in sweep.SAMPLER.blocks)

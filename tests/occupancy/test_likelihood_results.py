@@ -153,9 +153,9 @@ def test_the_density_and_the_predictions(name):
     np.testing.assert_allclose(fit.predict(VISITS, "detection")[0], p, atol=1e-6)
 
 
-def test_false_detections_are_predicted_only_for_a_source_that_has_them():
+def test_false_detections_are_predicted_only_where_they_can_happen():
     fit = made_up("dynamic, false")
-    expected = expit(linear(fit, "false_positive", VISITS, 0)) * (VISITS["method"] == "ear")
+    expected = expit(linear(fit, "false_positive", VISITS, 0)) * (VISITS["method"] == "ear") * (1 - VISITS["checked"])
     np.testing.assert_allclose(fit.predict(VISITS, "false_positive")[0, 0], expected, atol=1e-6)
     with pytest.raises(InputError, match="no column 'method'"):
         fit.predict(VISITS.drop(columns="method"), "detection")
@@ -174,7 +174,7 @@ def test_a_path_takes_earlier_covariates_from_the_table_or_else_from_the_fit():
         np.abs(fit.predict(wetter)[0] - whole).max("draw").groupby(GRID["year"].to_xarray().rename(index="row")).min()
     )
     assert (changed.to_numpy() > 0).tolist() == [False, False, False, True, True]
-    with pytest.raises(InputError, match="depends on 'rain' in season 2001, which is not known. Add a row"):
+    with pytest.raises(InputError, match="depends on 'rain' in season 2001, which is not known. Give a table"):
         fit.predict(renamed[renamed["year"] == 2005])
     with pytest.raises(InputError, match="another row gives this site another 'rain'"):
         fit.predict(GRID.drop(columns="site"))
@@ -199,6 +199,13 @@ def test_a_forecast_runs_on_from_the_last_season():
         fit.forecast(2)
     with pytest.raises(InputError, match="'soil' is fixed for a site"):
         fit.forecast(2, later.assign(soil=3.0))
+    for mistaken, message in [
+        (later[["year", "rain"]][:1].rename(columns={"rain": "rainn"}), "no covariate that changes.*Give rain, heat"),
+        (later.assign(site=later["site"].str.upper()), "row 0: the fit has no such site"),
+        (later.assign(year=2020), "from 2005 to before 2006"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            fit.forecast(1, mistaken.assign(year=mistaken["year"].replace(2006, 2005)))
     with pytest.raises(InputError, match="no dynamics"):
         made_up("false").forecast()
 

@@ -43,6 +43,9 @@ BY_SOURCE = {"source": "method", "detection": {"ear": "loudness", "net": "1"}}
         (TABLE[TABLE["year"] == 2002], {"colonization": "1"}, "No site was visited in two seasons"),
         (TABLE.assign(site=range(400)), {"colonization": "1"}, "No site was visited in two seasons"),
         (TABLE, {"colonization": "1", "occupancy": "rw(season)"}, "that of the first season"),
+        (TABLE, {"colonization": "1", "occupancy": "year"}, "that of the first season"),
+        (TABLE[TABLE["year"] < 2003], {"colonization": "C(season)"}, "Two seasons make one step"),
+        (TABLE, {"source": "method", "detection": "method"}, "Each source has its own detection already"),
         (TABLE, {"colonization": "1", "occupancy": "(1 | site)"}, "an effect of its own"),
         (TABLE, {"colonization": "(1 | site:season)"}, "In the colonization formula.*an effect of its own"),
         (TABLE.assign(year=TABLE["year"] ** 0.5 * 1e3), {"colonization": "1"}, "not whole steps"),
@@ -80,6 +83,24 @@ def test_a_skipped_season_is_a_step(years, expected):
         model = cases.model(table, colonization="year", extinction="C(season)")
     assert list(model._variables().coords["season"]) == list(expected)
     assert model._variables().shape("extinction_coef") == (len(expected) - 1,)
+
+
+def test_the_chain_starts_with_the_first_visit_and_later_seasons_are_called_forecasts():
+    grid = pd.DataFrame({"site": range(30)}).merge(pd.DataFrame({"year": range(1990, 2008)}), how="cross")
+    surveys = jaxocc.Surveys(TABLE, site_seasons=grid.assign(rain=np.sin(grid["site"] * 7 + grid["year"] ** 2)))
+    with pytest.warns(JaxoccWarning, match="visits end in 2005, so the results for 2006, 2007 are forecasts"):
+        model = jaxocc.Occupancy(surveys, "moth", "rain", colonization="rain")
+    assert list(model._variables().coords["season"]) == list(range(2001, 2008))
+    assert "330 site-seasons: before the first visit, in 2001" in repr(model)
+    first = model._structure.fixed("occupancy").columns.matrix[:, 1]
+    np.testing.assert_allclose(first, np.sin(np.arange(30) * 7 + 2001**2))
+
+
+def test_a_covariate_that_is_copied_into_blanks_gets_a_note_and_sources_may_be_numbers():
+    table = TABLE.assign(habitat=TABLE["habitat"].where(TABLE["year"] != 2002), method=TABLE["checked"])
+    with pytest.warns(JaxoccWarning, match="habitat is blank in some site-seasons"):
+        model = cases.model(table, "1", {0: "effort", 1: "1"}, colonization="habitat", source="method")
+    assert model._variables().coords["detection_term"] == ["0:Intercept", "0:effort", "1:Intercept"]
 
 
 def test_rows_are_dropped_only_for_what_their_own_formulas_need():

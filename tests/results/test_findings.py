@@ -96,6 +96,8 @@ def test_uneven_detection_is_sized_as_a_bias_in_occupancy_and_its_advice_mends_i
     [
         (jaxocc.Occupancy, {"detection": "wind"}, "Add elev to the formula for occupancy or detection."),
         (jaxocc.Occupancy, {"occupancy": "elev"}, "replace elev by s(elev) in the formula for occupancy."),
+        (jaxocc.Occupancy, {"occupancy": "scale(elev) * soil"}, "replace scale(elev) by s(scale(elev)) in"),
+        (jaxocc.Occupancy, {"false_positive": "1"}, "formula for occupancy, detection or false_positive."),
         (jaxocc.Occupancy, {"abundance": "elev"}, "replace elev by s(elev) in the formula for abundance."),
         (jaxocc.Occupancy, {"occupancy": "poly(elev, 2)"}, "Add elev to the formula for detection."),
         (jaxocc.FastOcc, {"occupancy": "elev", "spatial": "none", "site_effect": False}, "by poly(elev, 3) in"),

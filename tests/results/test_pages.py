@@ -55,6 +55,10 @@ def fit(request):
 def test_every_figure_draws_with_labelled_axes(fit):
     figures = {name: getattr(fit.plot, name) for name in dir(fit.plot) if name[0] != "_"}
     for name, draw in figures.items():
+        if name in ("abundance", "dynamics"):  # the reports of those models draw them
+            with pytest.raises(jaxocc.InputError, match=f"has no {name}"):
+                draw()
+            continue
         figure = draw(*ARGUMENTS[fit.model._kind].get(name, []))
         assert isinstance(figure, Figure) and f"fit.plot.{name}()" in repr(fit.plot)
         figure.savefig(io.BytesIO(), format="svg")  # `$x_$` is not valid TeX, so this fails if it is read as such

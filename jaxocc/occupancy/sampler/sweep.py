@@ -34,18 +34,19 @@ T = TypeVar("T")
 
 def _within_margin(given: Effects, own: Point, data: Data) -> Effects:
     """The user's start, unless it makes false detections likelier than true ones; or else ours, with those rarer."""
-    margin, ours = (data.likelihood.margin(data.predict(replace(own, effects=each))) for each in (given, own.effects))
-    if margin is None or ours is None:
+    if (margin := data.likelihood.margin(data.predict(replace(own, effects=given)))) is None:
         return given
     false = next(each for each in data.others if each.role == "false_positive")
-    fixed = (term for term in false.terms if isinstance(term, Coefficients))
-    values = {term.name: own.effects[term.name] for term in fixed}
-    # Along the gradient of the margin, which is linear: that lowers the intercept, or whatever stands in for one
-    slope = jax.grad(lambda some: data.likelihood.margin(data.predict(replace(own, effects=own.effects | some))))(
-        values
-    )
-    step = jnp.maximum(_FIRST_MARGIN - ours, 0) / jnp.maximum(sum(each @ each for each in slope.values()), 1e-3)
-    lowered = own.effects | {name: each + step * slope[name] for name, each in values.items()}
+    values = {term.name: own.effects[term.name] for term in false.terms if isinstance(term, Coefficients)}
+
+    def margins(some: Effects) -> Array:
+        return jnp.asarray(data.likelihood.margins(data.predict(replace(own, effects=own.effects | some))))
+
+    # Each source's margin is linear in its own coefficients, and its gradient lowers the intercept
+    slopes = jax.jacrev(margins)(values)
+    squares = jnp.maximum(sum((each**2).sum(axis=1) for each in slopes.values()), 1e-3)
+    steps = jnp.maximum(_FIRST_MARGIN - margins(values), 0) / squares
+    lowered = own.effects | {name: each + steps @ slopes[name] for name, each in values.items()}
     return jax.tree.map(lambda theirs, other: jnp.where(margin > 0, theirs, other), given, lowered)
 
 

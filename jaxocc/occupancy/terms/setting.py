@@ -1,6 +1,6 @@
 """What a term is built from."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -27,6 +27,7 @@ class Sampled(NamedTuple):
     Attributes:
         covers: the visits that each part's formula covers, if not all.
         source, certain: the columns of the visits with those meanings.
+        blank: the variables whose empty cells were filled, under dynamics.
     """
 
     chosen: Selection
@@ -34,6 +35,7 @@ class Sampled(NamedTuple):
     dynamic: bool = False
     source: str | None = None
     certain: str | None = None
+    blank: Sequence[str] = ()
 
 
 @dataclass

@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from jaxocc.likelihoods.likelihood import VISIT_ROLES
+
 
 class Covariate(NamedTuple):
     numeric: bool  # and with enough values for a curve
@@ -31,31 +33,38 @@ class PlainAdvice:
     finer: str = "let the spatial effect be finer, with a larger q"
 
     def formula(self, roles: Sequence[str], source: str | None) -> str:
-        names = [f"{source}'s detection" if source and role == "detection" else role for role in roles]
+        names = [f"{source}'s {role}" if source and role in VISIT_ROLES else role for role in roles]
         return f"the formula for {' or '.join(filter(None, (', '.join(names[:-1]), names[-1])))}"
 
     def add(self, term: str, roles: Sequence[str], source: str | None = None) -> str:
         return f"Add {term} to {self.formula(roles, source)}."
 
-    def curve(self, name: str) -> str:
-        return f"poly({written(name)}, 2)"
+    def curve(self, term: str) -> str:
+        return f"poly({term}, 2)"
 
-    def is_curved(self, name: str, role: str, source: str | None) -> bool:
-        terms = self.terms(role, source)
-        return len(holding(name, terms) + holding(f"{name}2", terms)) > 1
+    def of_visits(self, source: str | None) -> list[str]:
+        return ["detection"]
+
+    def alone(self, name: str, role: str, source: str | None) -> list[str]:
+        """The terms that are functions of one covariate and of no other."""
+        terms = [term.removeprefix(f"{source}:") for term in self.terms(role, source)]
+        return [
+            term for term in holding(name, terms) + holding(f"{name}2", terms) if not re.search(r"[:|]|\bby\s*=", term)
+        ]
 
     def covariate(self, name: str, source: str | None) -> str:
         numeric, by_visit = self.covariates[name]
-        roles = ["detection"] if by_visit else [*self.roles, "detection"]
-        used = [role for role in roles if holding(name, self.terms(role, source))]
-        if numeric and (straight := [role for role in used if not self.is_curved(name, role, source)]):
-            where = self.formula(straight, source)
-            return f"Let its effect curve: replace {written(name)} by {self.curve(name)} in {where}."
+        roles = [*(() if by_visit else self.roles), *self.of_visits(source)]
+        used = {role: terms for role in roles if (terms := self.alone(name, role, source))}
+        straight = {role: terms[0] for role, terms in used.items() if len(terms) == 1 and not terms[0].startswith("s(")}
+        if numeric and straight:
+            term = next(iter(straight.values()))
+            where = self.formula([role for role, each in straight.items() if each == term], source)
+            term = written(name) if term == name else term
+            return f"Let its effect curve: replace {term} by {self.curve(term)} in {where}."
         if lacking := [role for role in roles if role not in used]:
             return self.add(written(name), lacking, source)
-        return (
-            f"It is in the model already, so its effect may depend on another covariate, as in {written(name)}:other."
-        )
+        return "It is in the model already, so its effect may depend on another covariate. Try an interaction."
 
     def season(self, source: str | None) -> str:
         lacking = [role for role in ("detection", *self.roles) if "C(season)" not in " ".join(self.terms(role, source))]

@@ -246,7 +246,7 @@ class OccupancyAnalysis(Analysis):
                 if len(grouping.labels) < 2 or crowded or (name in like_results and varies):
                     continue
             found.append(
-                (grouping, Covariate(pd.api.types.is_numeric_dtype(values) and len(grouping.labels) > 2, varies))
+                (grouping, Covariate(pd.api.types.is_numeric_dtype(values) and len(grouping.labels) > 3, varies))
             )
             if named is None and len(found) == _MOST_COVARIATES:
                 break

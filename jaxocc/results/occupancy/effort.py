@@ -61,6 +61,5 @@ def in_words(result: Result[OccupancyAnalysis]) -> str:
         whose = f" for {row['species']}" if "species" in row else f" in {row['source']}" if "source" in row else ""
         spread = f" ({number(row['lower'])} to {number(row['upper'])})" * (row["lower"] < row["upper"])
         counts.append(f"{number(row['visits'])}{spread}{whose}")
-    return (
-        f"The number of typical visits that find a species that is present, 95 times in 100, is {listing(counts, 12)}."
-    )
+    whom = "a species" if result.analysis.by_species else "it"
+    return f"For a 95% chance of finding {whom} where it is, the number of typical visits is {listing(counts, 12)}."
