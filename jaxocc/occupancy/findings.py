@@ -25,35 +25,43 @@ def _span(result: Fitted) -> tuple[int, int]:
     return int(seasons.min()), int(seasons.max())
 
 
+def _steady(result: Fitted) -> bool:
+    return not np.ptp(pooled(result, "occupancy_index"), axis=1).any()
+
+
 def _level(result: Fitted) -> str:
     chosen, name, season = result.analysis.chosen, result.analysis.species[0], _span(result)[1]
     last, when = results.index(result).iloc[season], in_season(chosen.seasons, chosen.seasons[season])
-    ends = f"{percent(last['lower'])} to {percent(last['upper'])}"
+    at, ends = (
+        " in every season" if when and _steady(result) else when,
+        f"{percent(last['lower'])} to {percent(last['upper'])}",
+    )
     if last["upper"] - last["lower"] > VAGUE:
-        text = f"The data say little of how common {name} was{when}: its occupancy could be anywhere from {ends}."
+        text = f"The data say little of how common {name} was{at}: its occupancy could be anywhere from {ends}."
     else:
-        text = f"The occupancy of {name}{when} was about {percent(last['mean'])} (95% interval {ends})."
+        text = f"The occupancy of {name}{at} was about {percent(last['mean'])} (95% interval {ends})."
     counts, visited = (states.occupied_sites(result, each).to_dict("records")[season] for each in (False, True))
     occupied = f"{counts['lower']:,}" + f" to {counts['upper']:,}" * (counts["upper"] > counts["lower"])
     verb = "reported" if "false_positive" in result.analysis.roles else "detected"
     every = f" of all {counts['sites']:,}" * (counts["sites"] > visited["sites"])
     return (
-        f"{text} It was {verb} at {counts['detected']:,} of the {counted(visited['sites'], 'site')} visited. "
+        f"{text} It was {verb} at {counts['detected']:,} of the {counted(visited['sites'], 'site')} visited{when * (at != when)}. "
         f"Given those results, {occupied}{every} were occupied."
     )
 
 
 def _change(result: Fitted) -> Iterator[str]:
-    if not np.ptp(pooled(result, "occupancy_index"), axis=1).any():
+    if _steady(result):
         yield "The model has no term by which occupancy could change over the seasons."
         return
     (first, last), seasons = _span(result), result.analysis.chosen.seasons
     (change,) = results.change(result, seasons[first], seasons[last]).to_dict("records")
+    rose = change["prob_increase"]
     trend = "a rise" if change["lower"] > 0 else "a fall" if change["upper"] < 0 else "no clear change"
     yield (
         f"From {change['start']} to {change['end']} the data show {trend}: {100 * change['mean']:+.2g} percentage "
         f"points ({100 * change['lower']:+.2g} to {100 * change['upper']:+.2g}). The probability that the share "
-        f"rose is {change['prob_increase']:.2f}."
+        f"rose is {'over 0.99' if rose > 0.99 else 'under 0.01' if rose < 0.01 else f'{rose:.2f}'}."
     )
     if result.analysis.dynamic:
         names = "colonization_rate", "extinction_rate", "turnover", "equilibrium"

@@ -167,6 +167,8 @@ class Occupancy(Model[OccupancyFit]):
             f"{counted(len(results.found), 'site-season')} visited"
         )
         priors = [("Prior", text) for text in structure.context.priors.used.values()]
+        if "false_positive" in structure.by_role:
+            priors.append(("Prior", "all truncated so that a true detection is on average likelier than a false one"))
         rows = [("Species", structure.species), ("Data", data), *self._terms_described(), *priors]
         return Description(self._title, rows, structure.chosen.left_out, self._notes)
 

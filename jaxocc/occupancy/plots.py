@@ -17,7 +17,7 @@ _DETECTION = "Probability of detection"
 _SHARES = {
     "colonization_rate": "Empty sites colonized",
     "extinction_rate": "Occupied sites lost",
-    "turnover": "Turnover: occupied sites that are new",
+    "turnover": "Occupied sites that are new",
     "equilibrium": "Occupancy at equilibrium",
 }
 
@@ -49,9 +49,9 @@ class TermsPlots(OccupancyPlots[TermsAnalysis]):
         """
         seasons = results.mapped_seasons(self._analysis.chosen.seasons) if seasons is None else seasons
         table = results.occupancy(self._result, seasons, given_data)
-        return self._map(
-            {str(name): part for name, part in table.groupby("season", sort=False)}, statistic, smooth, detections
-        )
+        parts = {str(name): part for name, part in table.groupby("season", sort=False)}
+        several = len(self._analysis.chosen.seasons) > 1
+        return self._map(parts if several else {self._analysis.species[0]: table}, statistic, smooth, detections)
 
     def _panels(self, table: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:
         if self._analysis.structure.sampled.source is None:

@@ -89,12 +89,13 @@ def _trend(result: Fitted) -> list[Any]:
 
 def sections(result: Fitted, each_term: bool) -> list[Section]:
     analysis, plot, seasons = result.analysis, TermsPlots(result), result.analysis.chosen.seasons
+    last = seasons[analysis.chosen.unit_season[analysis.visited].max()]
     maps: list[Any] = ["The sites have no coordinates, so there are no maps."]
     if analysis.xy is not None:
         maps = [
             Picture(plot.map(), "Posterior mean occupancy at each site, or its average where sites crowd."),
             Picture(plot.map(statistic="sd"), "The uncertainty of those probabilities."),
-            Picture(plot.map(seasons[-1], given_data=True), "Occupancy given each site's own results too."),
+            Picture(plot.map(last, given_data=True), "Occupancy given each site's own results too."),
             "Blank areas have no sites. fit.occupancy() has every site and season.",
         ]
     parts = {"Trend": _trend(result) if len(seasons) > 1 else [], "Maps": maps}

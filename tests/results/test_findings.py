@@ -79,7 +79,9 @@ def test_a_misfit_is_sized_and_only_a_large_one_is_serious():
         assert not check.passed and check.size == pytest.approx(error, rel=0.15) and check.serious == (error > 0.1)
         assert f"off by about {check.size:.0%}" in check.verdict
     assert "too little to change a conclusion" in Checks({"slight": found["slight"]})._verdict
-    assert "could change the large (large). Too slight to matter: slight" in Checks(found)._verdict
+    assert re.search(
+        r"change the large \(large: a misfit of \d\d%\). Too slight to matter: slight", Checks(found)._verdict
+    )
 
 
 def test_uneven_detection_is_sized_as_a_bias_in_occupancy_and_its_advice_mends_it():

@@ -109,7 +109,9 @@ class Checks(Mapping[str, Check]):
         text = f"The model fails {len(failed)} of {len(self)} posterior predictive checks: {listing(failed)}"
         if not self.serious:
             return f"{text}; but by too little to change a conclusion."
-        stakes = [f"{check._stake} ({name})" for name, check in failed.items() if check.serious]
+        stakes = [
+            f"{check._stake} ({name}: a misfit of {check.size:.0%})" for name, check in failed.items() if check.serious
+        ]
         slight = [name for name, check in failed.items() if not check.serious]
         return f"{text}. That could change {'; '.join(stakes)}." + f" Too slight to matter: {listing(slight)}." * bool(
             slight
@@ -271,7 +273,7 @@ def check_correlation(found: Sequence[Correlation], advice: str) -> Check:
         for panel, apart, observed, replicated in found
     ]
     # A mean's variance grows by the sum of a place's correlations with the others
-    excess, stake = (found[order[0]].observed - found[order[0]].replicated).mean(axis=1), "how sure the effects are"
+    excess, stake = (found[order[0]].observed - found[order[0]].replicated).mean(axis=1), "which effects are clear"
     misfit = too_narrow(1 + max(excess @ np.diff(_RANKS).ravel()[: len(excess)], 0))
     verdict = f"Passed: neighbours' residuals are no more alike than the model expects (p = {p_value:.2f})."
     if p_value < LEVEL:

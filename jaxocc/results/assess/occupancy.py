@@ -206,7 +206,7 @@ class Judge:
             "sites",
             "with each number of successful seasons",
             lambda each: self.advice.persistence(inflation(each) > 1),
-            stake="how sure the effects of the sites' covariates are",
+            stake="which of the sites' covariates are clear",
             gauge=lambda each: too_narrow(inflation(each)),
         )
 
