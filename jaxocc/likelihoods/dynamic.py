@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxocc.likelihoods.likelihood import VISIT_ROLES, Predictors, log_odds
+from jaxocc.likelihoods.likelihood import VISIT_ROLES, Predictors, along, log_odds
 from jaxocc.likelihoods.two_state import Pair, TwoState, chances
 from jaxocc.sampling.fusion import stored
 from jaxocc.sampling.indexing import take, total
@@ -169,8 +169,9 @@ class Dynamic(TwoState):
 
         def totals(season: Array) -> Array:
             move, now = steps(season), _row(psi, season)
-            each = now, 1 - now, (1 - now) * move.gain, now * move.loss, move.gain / (move.gain + move.loss) + 0 * now
-            return jnp.stack([stored(one).sum() for one in each]).astype(float)
+            each = now, 1 - now, (1 - now) * move.gain, now * move.loss, move.gain / (move.gain + move.loss)
+            # In float32, which is much the quicker here. No move depends on them
+            return jnp.stack([stored(one).sum() for one in jnp.broadcast_arrays(*each)]).astype(float)
 
         occupied, *others = lax.map(totals, jnp.arange(len(psi))).T
         empty, gained, lost, settled = (each[:-1] for each in others)
@@ -192,9 +193,8 @@ class Dynamic(TwoState):
         def step(odds: Array, season: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             move, (ratio, uniform) = steps(season[0]), season[1:]
             present = (ratio == _SURE) | (uniform < _chance(_updated(odds, ratio)))
-            return jnp.where(present, move.stay_occupied / move.loss, move.gain / move.stay_empty).astype(
-                odds.dtype
-            ), present
+            following = jnp.where(present, move.stay_occupied / move.loss, move.gain / move.stay_empty)
+            return following.astype(odds.dtype), present
 
         seasons = jnp.arange(len(after)), after, jr.uniform(key, after.shape, jnp.float32)
         return lax.scan(step, self._start(predictors), seasons)[1]
@@ -243,7 +243,4 @@ def _given_evidence(predictors: Predictors, evidence: Pair, results: Dynamic) ->
 
 @_given_evidence.defjvp
 def _given_evidence_jvp(primals: tuple[Predictors, Pair, Dynamic], changes: tuple[Any, ...]) -> tuple[Array, Array]:
-    gradient = primals[2]._smooth(*primals[:2]).gradient
-    return _given_evidence(*primals), jnp.asarray(
-        sum(total(each * changes[0][role]) for role, each in gradient.items())
-    )
+    return _given_evidence(*primals), along(primals[2]._smooth(*primals[:2]).gradient, changes[0])

@@ -116,6 +116,11 @@ def log_odds(successes: Array, trials: Array | int) -> Array:
     return jnp.log((successes + 1) / (trials - successes + 1))
 
 
+def along(gradient: Predictors, changes: Predictors) -> Float[Array, ""]:
+    """The directional derivative."""
+    return jnp.asarray(sum(total(each * changes[role]) for role, each in gradient.items()))
+
+
 @jax.custom_jvp
 def _log_density(predictors: Predictors, results: Likelihood) -> Array:
     return results.value(predictors)
@@ -123,5 +128,4 @@ def _log_density(predictors: Predictors, results: Likelihood) -> Array:
 
 @_log_density.defjvp
 def _log_density_jvp(primals: tuple[Predictors, Likelihood], changes: tuple[Predictors, Any]) -> tuple[Array, Array]:
-    gradient = primals[1].gradient(primals[0])
-    return _log_density(*primals), jnp.asarray(sum(total(each * changes[0][role]) for role, each in gradient.items()))
+    return _log_density(*primals), along(primals[1].gradient(primals[0]), changes[0])

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from jaxocc.errors import InputError, counted, listing, rounded
-from jaxocc.likelihoods.two_state import TwoState
+from jaxocc.errors import counted, listing, rounded
 from jaxocc.occupancy.structure import Structure
 from jaxocc.occupancy.terms.rows import Effect
 from jaxocc.readers.results import read_counts
@@ -88,20 +87,6 @@ def notes(structure: Structure) -> Iterator[str]:
     if len(results.seen) == len(results.found):
         others = "the covariates, the runs of seasons" if structure.sampled.dynamic else "the covariates"
         yield f"No site was visited twice in a season. Only {others} and the priors then tell occupancy from detection."
-
-
-def require_repeats(structure: Structure) -> None:
-    """With two visits, the numbers of sites with 0, 1 and 2 detections cannot fix three probabilities."""
-    likelihood, fewest = structure.data.likelihood, 2 if structure.sampled.dynamic else 3
-    if not isinstance(likelihood, TwoState) or likelihood.fallible is None or not likelihood.fallible.all():
-        return
-    known = any(name.startswith("false_positive") and name.endswith("_coef") for name in structure.context.priors.given)
-    if (most := int(np.bincount(likelihood.visit_unit).max())) < fewest and not known:
-        raise InputError(
-            f"No site has more than {counted(most, 'visit')} in a season, and it takes {fewest} to tell false "
-            "detections from true ones. Mark the visits that cannot err in `certain`; or if you know the rate of false "
-            'detections, give it as a prior, such as priors={"false_positive_coef": "Normal(-3, 0.2)"}.'
-        )
 
 
 def _alike(structure: Structure, true: Effect, false: Effect) -> Iterator[str]:

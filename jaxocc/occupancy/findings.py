@@ -32,10 +32,8 @@ def _steady(result: Fitted) -> bool:
 def _level(result: Fitted) -> str:
     chosen, name, season = result.analysis.chosen, result.analysis.species[0], _span(result)[1]
     last, when = results.index(result).iloc[season], in_season(chosen.seasons, chosen.seasons[season])
-    at, ends = (
-        " in every season" if when and _steady(result) else when,
-        f"{percent(last['lower'])} to {percent(last['upper'])}",
-    )
+    at = " in every season" if when and _steady(result) else when
+    ends = f"{percent(last['lower'])} to {percent(last['upper'])}"
     if last["upper"] - last["lower"] > VAGUE:
         text = f"The data say little of how common {name} was{at}: its occupancy could be anywhere from {ends}."
     else:
@@ -43,9 +41,10 @@ def _level(result: Fitted) -> str:
     counts, visited = (states.occupied_sites(result, each).to_dict("records")[season] for each in (False, True))
     occupied = f"{counts['lower']:,}" + f" to {counts['upper']:,}" * (counts["upper"] > counts["lower"])
     verb = "reported" if "false_positive" in result.analysis.roles else "detected"
+    sites = f"{counted(visited['sites'], 'site')} visited{when * (at != when)}"
     every = f" of all {counts['sites']:,}" * (counts["sites"] > visited["sites"])
     return (
-        f"{text} It was {verb} at {counts['detected']:,} of the {counted(visited['sites'], 'site')} visited{when * (at != when)}. "
+        f"{text} It was {verb} at {counts['detected']:,} of the {sites}. "
         f"Given those results, {occupied}{every} were occupied."
     )
 

@@ -23,7 +23,7 @@ from jaxocc.occupancy.sampler import parameters, program, sweep
 from jaxocc.occupancy.sampler.lattice import sweep as lattice
 from jaxocc.occupancy.sampler.shards import SitePartition
 from jaxocc.occupancy.simulate import simulated_surveys
-from jaxocc.occupancy.specification import BySource, Specification
+from jaxocc.occupancy.specification import BySource, Specification, require_repeats
 from jaxocc.occupancy.structure import Structure, choose_blocks
 from jaxocc.occupancy.terms import build, identification
 from jaxocc.occupancy.terms.priors import Priors
@@ -87,6 +87,7 @@ class Occupancy(Model[OccupancyFit]):
             occupancy, detection, colonization, extinction, abundance, false_positive, certain, source
         )
         formulas, sampled = given.select(surveys, name)
+        require_repeats(sampled, [part.role for part in formulas], priors or ())
         context = Context(surveys, sampled, Priors(priors), self._stored, self._note)
         parts = {part: build.build_terms(part, formula, context) for part, formula in formulas.items()}
         for each in parts.values():
@@ -94,8 +95,7 @@ class Occupancy(Model[OccupancyFit]):
             for note in identification.advice(each):
                 self._note(note)
         choose_blocks([term for each in parts.values() for term in each])
-        cautions.require_repeats(structure := Structure(name, context, parts))
-        self._adopt(structure, given.arguments)
+        self._adopt(Structure(name, context, parts), given.arguments)
 
     @staticmethod
     def _formula_variables(text: str, role: str) -> list[str]:

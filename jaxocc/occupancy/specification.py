@@ -1,6 +1,6 @@
 """From `Occupancy`'s arguments to a formula for each part, and the rows that they need."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -175,6 +175,34 @@ class Specification:
             raise InputError(
                 f"No visit{of} is left, as each lacks a covariate. Take that out of its formulas, or remove its rows."
             )
+
+
+def require_repeats(sampled: Sampled, roles: Collection[str], priors: Collection[str]) -> None:
+    """Refuse results that have fewer patterns than the model has rates, unless `priors` names one of the rates."""
+    chosen, dynamic = sampled.chosen, sampled.dynamic
+    units, visits = np.unique(chosen.visit_unit, return_counts=True)
+
+    def known(role: str) -> bool:
+        return any(name.startswith(role) and name.endswith("_coef") for name in priors)
+
+    doubted = [among for part, among in sampled.covers.items() if part.role == "false_positive"]
+    if np.any(doubted, axis=0).all() and visits.max() < (fewest := 3 - dynamic) and not known("false_positive"):
+        raise InputError(
+            f"No site has more than {counted(int(visits.max()), 'visit')} in a season, and it takes {fewest} to tell "
+            "false detections from true ones. Mark the visits that cannot err in `certain`; or if you know the rate "
+            'of false detections, give it as a prior, such as priors={"false_positive_coef": "Normal(-3, 0.2)"}.'
+        )
+    brief = dynamic and np.bincount(chosen.unit_site[units]).max() < 3
+    if visits.max() == 1 and (brief or "abundance" in roles) and not known("detection"):
+        lost = (
+            "or in three seasons, so a miss looks like an extinction"
+            if brief
+            else "so a scarce species looks like a shy one"
+        )
+        raise InputError(
+            f"No site was visited twice in a season, {lost}. Use repeat visits; or if you know the chance of "
+            'detection, give it as a prior, such as priors={"detection_coef": "Normal(0.5, 0.2)"}.'
+        )
 
 
 def _in_every_season(chosen: Selection, variables: Mapping[str, list[str]]) -> tuple[Selection, list[str]]:

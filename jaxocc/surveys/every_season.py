@@ -51,7 +51,8 @@ def _everywhere(values: pd.Series, site: np.ndarray, season: np.ndarray, seasons
     shape = site.max() + 1, len(seasons)
     source = np.full(shape, -1)
     if is_season(values, season, seasons):
-        return pd.Series(np.tile(seasons, shape[0]))
+        factor = isinstance(values.dtype, pd.CategoricalDtype)
+        return pd.Series(np.tile(seasons, shape[0]), dtype="category" if factor else None)
     if (first := one_for_each(values, site, shape[0])) is not None:
         source[:] = first[:, None]
     elif (first := one_for_each(values, season, shape[1])) is not None:

@@ -12,7 +12,7 @@ from tests.occupancy import cases, kinds
 pytestmark = [pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning"), pytest.mark.usefixtures("quick_compiles")]
 TABLE = kinds.visits()
 RAINY = TABLE.assign(rain=np.sin(TABLE["site"] * 7 + TABLE["year"] ** 2))
-TWICE = TABLE.groupby(["site", "year"]).head(2)
+ONCE, TWICE = (TABLE.groupby(["site", "year"]).head(count) for count in (1, 2))
 BY_SOURCE = {"source": "method", "detection": {"ear": "loudness", "net": "1"}}
 
 
@@ -40,6 +40,8 @@ BY_SOURCE = {"source": "method", "detection": {"ear": "loudness", "net": "1"}}
             "'checked' is empty.*whatever it found",
         ),
         (TWICE, {"false_positive": "1"}, "No site has more than 2 visits in a season, and it takes 3"),
+        (ONCE, {"abundance": "habitat"}, "a scarce species looks like a shy one"),
+        (ONCE[ONCE["year"] < 2003], {"extinction": "1"}, "a miss looks like an extinction"),
         (TABLE[TABLE["year"] == 2002], {"colonization": "1"}, "No site was visited in two seasons"),
         (TABLE.assign(site=range(400)), {"colonization": "1"}, "No site was visited in two seasons"),
         (TABLE, {"colonization": "1", "occupancy": "rw(season)"}, "that of the first season"),
@@ -83,6 +85,11 @@ def test_a_skipped_season_is_a_step(years, expected):
         model = cases.model(table, colonization="year", extinction="C(season)")
     assert list(model._variables().coords["season"]) == list(expected)
     assert model._variables().shape("extinction_coef") == (len(expected) - 1,)
+
+
+def test_a_year_that_is_a_factor_stays_one():
+    model = cases.model(TABLE.assign(year=TABLE["year"].astype("category")), colonization="year")
+    assert model._variables().shape("colonization_coef") == (4,)
 
 
 def test_the_chain_starts_with_the_first_visit_and_later_seasons_are_called_forecasts():
