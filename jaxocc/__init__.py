@@ -17,6 +17,7 @@ _HOMES = {
     "Multistate": "jaxocc.multistate.model",
     "SamplingError": "jaxocc.errors",
     "Surveys": "jaxocc.surveys.surveys",
+    "Trend": "jaxocc.trend.model",
     "compare": "jaxocc.fitting.comparison",
     "load": "jaxocc.fitting.loading",
 }
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from jaxocc.occupancy.model import Occupancy as Occupancy
     from jaxocc.surveys.census import Census as Census
     from jaxocc.surveys.surveys import Surveys as Surveys
+    from jaxocc.trend.model import Trend as Trend
 
 
 def __getattr__(name: str) -> Any:

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, NamedTuple
 from jaxocc.cli.messages import say_stopped
 from jaxocc.engine.devices import choose_device
 from jaxocc.errors import InputError, counted, listing
-from jaxocc.schemes import cluster
+from jaxocc.schemes import cluster, published, shared
 from jaxocc.schemes.batch import Batch
 from jaxocc.schemes.config import read_config
 from jaxocc.schemes.dispatch import Dispatch
-from jaxocc.schemes.folder import holding_folder
+from jaxocc.schemes.folder import TABLES, holding_folder
 from jaxocc.schemes.overview import tally, write_overview
 from jaxocc.schemes.scheme import Scheme
 from jaxocc.schemes.task import Job
 from jaxocc.storage.guard import Signals
-from jaxocc.storage.outputs import Outputs
+from jaxocc.storage.outputs import SHARED, Outputs
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -42,11 +42,14 @@ def run_batch(path: Path, out: Path, scheduler: str | None, workers: int | None,
         gpus = [] if client else cluster.claim_gpus(config.fit["device"])
         if not client and not gpus and config.fit["device"] == "gpu":
             choose_device("gpu")
-        scheme = Scheme.read(config)
+        scheme = Scheme.read(config, out / SHARED)
         if gpus and config.fit["device"] == "auto" and not scheme.gains_from(len(gpus)):
             gpus = []
         outputs = Outputs(out, "batch", overwrite, config.input_files)
-        batch = Batch(scheme, stack.enter_context(holding_folder(outputs, scheme.inputs(), config.fit["seed"])))
+        tables = published.FILES if config.publishes else ()
+        more = [*tables, *[SHARED] * bool(scheme.shared)]
+        batch = Batch(scheme, stack.enter_context(holding_folder(outputs, scheme.inputs(), config.fit["seed"], more)))
+        shared.save(scheme.shared, scheme.surveys, out / SHARED)
         jobs = batch.jobs()
         for job in jobs:
             batch.folder.claim(job.species, job.keep)
@@ -63,7 +66,7 @@ def run_batch(path: Path, out: Path, scheduler: str | None, workers: int | None,
         _say(f"Failed: {listing(failed)}. species.csv says why, and {again} tries them again.")
     if late := [name for name, each in batch.outcomes.items() if each.facts.get("out_of_time")]:
         _say(f"Out of time: {listing(late)}. Raise max_minutes under [fit], and {again} carries them on.")
-    _say(f"Wrote species.csv, index.csv, indicator.csv and overview.html in {out}")
+    _say(f"Wrote {', '.join([*TABLES[:-1], *tables])} and overview.html in {out}")
     _say(f"Open the overview: {page.resolve()}")
     return Shortfall(bool(failed), bool(late))
 

@@ -1,17 +1,26 @@
 """FastOcc's `Fit`, whose report speaks of the paper."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from jaxocc.errors import counted
+from jaxocc.errors import checked, counted, warn
+from jaxocc.occupancy import results
 from jaxocc.occupancy.findings import findings
 from jaxocc.occupancy.fit import OccupancyFit
 from jaxocc.occupancy.structure import Structure
+from jaxocc.readers.labels import as_text
+from jaxocc.results.occupancy.evidence import Evidence
+from jaxocc.results.occupancy.trends import Courses
 from jaxocc.results.references import DIANA_2023
+from jaxocc.results.result import Probability
+from jaxocc.surveys.selection import site_regions
 
 if TYPE_CHECKING:  # it loads matplotlib
     from jaxocc.results.reporting import Narrative
+
+_MOST_DOUBTS = 10
 
 
 def _methods(structure: Structure) -> str:
@@ -33,6 +42,48 @@ def _methods(structure: Structure) -> str:
 
 class FastOccFit(OccupancyFit):
     """A fit of `FastOcc`."""
+
+    def _evidence(self, by: str | None) -> Evidence:
+        surveys, chosen = self._result.analysis.surveys, self._result.analysis.chosen
+        codes, names = np.full(len(surveys._sites), -1), [None]
+        regions, labels = (0, names) if by is None else site_regions(surveys, chosen.sites, by)
+        codes[surveys._sites.get_indexer(chosen.sites)] = regions
+        whole = Evidence.of(surveys, self._result.analysis.species[0], codes, [by and as_text(each) for each in labels])
+        return whole.at(surveys._seasons.get_indexer(chosen.seasons))
+
+    def _courses(self, by: str | None) -> Courses:
+        return Courses(results.index_draws(self._result, by)[1], self._evidence(by), self.converged)
+
+    def _warn(self, by: str | None, ends: list[Any] | None = None) -> None:
+        """Of numbers that the data cannot support: over the sound seasons, or between two."""
+        evidence, places, doubts = self._evidence(by), None, []
+        if ends is not None:
+            first, last = np.sort(evidence.seasons.get_indexer(ends))
+            places, doubts = np.arange(first, last + 1), [f"{each}." for each in evidence.flagged({first, last})]
+        doubts += filter(None, (evidence.reason(region, places) for region in range(len(evidence.regions))))
+        if doubts:
+            warn(f"Some of this is extrapolation, and should not be reported. {' '.join(doubts[:_MOST_DOUBTS])}")
+
+    @checked
+    def index(self, by: str | None = None, prob: Probability = 0.95) -> pd.DataFrame:
+        table = super().index(by, prob)
+        if by is not None:
+            self._warn(by)
+        return table
+
+    @checked
+    def change(
+        self,
+        start: Any = None,
+        end: Any = None,
+        *,
+        by: str | None = None,
+        relative: bool = False,
+        prob: Probability = 0.95,
+    ) -> pd.DataFrame:
+        table = super().change(start, end, by=by, relative=relative, prob=prob)
+        self._warn(by, [table["start"].iloc[0], table["end"].iloc[0]])
+        return table
 
     def _term_tables(self) -> dict[str, pd.DataFrame]:
         return {}

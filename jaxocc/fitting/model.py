@@ -162,12 +162,23 @@ class Model(ABC, Generic[F]):
         return Definition(self._kind, self._source, self._arguments, self._stored)
 
     @classmethod
-    def _restore(
-        cls, source: Any, arguments: dict[str, Any], stored: Mapping[str, np.ndarray], notes: Sequence[str]
-    ) -> Self:
+    def _given(cls, stored: Mapping[str, np.ndarray], source: Any, **arguments: Any) -> Self:
+        """A model that takes these arrays, and does not derive them."""
         model = cls.__new__(cls)
         model._stored = stored
         cls.__init__(model, source, **arguments)  # type: ignore[call-arg]
+        return model
+
+    @staticmethod
+    def _shared(source: Any) -> dict[str, np.ndarray]:
+        """Those of its stored arrays that are the same for every species, and slow to derive."""
+        return {}
+
+    @classmethod
+    def _restore(
+        cls, source: Any, arguments: dict[str, Any], stored: Mapping[str, np.ndarray], notes: Sequence[str]
+    ) -> Self:
+        model = cls._given(stored, source, **arguments)
         model._notes = notes  # some were about choices that are now among the arguments
         return model
 

@@ -10,6 +10,7 @@ KINDS = {
     "occupancy": ("Occupancy", "Surveys"),
     "multiocc": ("MultiOcc", "Surveys"),
     "fastocc": ("FastOcc", "Surveys"),
+    "trend": ("Trend", "Surveys"),
     "multistate": ("Multistate", "Census"),
 }
 

@@ -22,6 +22,10 @@ class Hyperparameter:
     start: Any = 0.6
     shape: tuple[int, ...] = static(default=())  # a vector is left to the term's `update_local`
 
+    @property
+    def known(self) -> bool:
+        return False
+
     def constrain(self, free: Array) -> Array:
         return jnp.exp(free) * self.unit
 
@@ -42,6 +46,24 @@ class Hyperparameter:
 
         root = dist.transforms.PowerTransform(1 / self.power)
         return dist.TransformedDistribution(self.prior.distribution().expand(self.shape), root).to_event()
+
+
+@pytree
+class Known(Hyperparameter):
+    """One that stays at its `start`. It must come after those of its term that move."""
+
+    @classmethod
+    def at(cls, label: str, value: float, unit: float = 1.0) -> "Known":
+        return cls(label=label, prior=Prior.of("Flat"), unit=unit, start=value / unit)
+
+    @property
+    def known(self) -> bool:
+        return True
+
+    def log_jacobian(self, free: Array) -> Array:
+        return jnp.zeros_like(free)
+
+    log_prior = log_jacobian
 
 
 @pytree

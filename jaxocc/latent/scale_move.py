@@ -83,7 +83,7 @@ def update_scale(
         ((scale, cache, _), white, log_density), accepted = carry
         first, (draw_key, coin_key) = index == 0, jr.split(jr.fold_in(key, index))
         scale = jnp.where(first, scale, scale.at[:count].set(proposal.draw(draw_key, scale[:count])))
-        if cache is not None:
+        if cache is not None and count > 1:
             cache = lax.cond(first, lambda: carry[0][0].cache, lambda: term.cache(scale))
         new = evaluate(scale, cache, white, first)
         log_ratio = jnp.where(jnp.isfinite(new[2]), new[2] - log_density, -jnp.inf)

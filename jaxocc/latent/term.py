@@ -123,8 +123,8 @@ class Term:
 
     @property
     def scalars(self) -> int:
-        """How many hyperparameters are single numbers. They come first, and move together with the values."""
-        return sum(not each.shape for each in self.hyperparameters)
+        """How many hyperparameters are single unknown numbers. They come first, and move together with the values."""
+        return sum(not each.shape and not each.known for each in self.hyperparameters)
 
     def split(self, scale: Scale) -> list[tuple[Hyperparameter, Array]]:
         pairs, start = [], 0

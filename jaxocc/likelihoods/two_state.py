@@ -51,7 +51,7 @@ def chances(logit: Array) -> Pair:
 @pytree
 class TwoState(Likelihood):
     doubted: Any = None  # (source, visit): where a false detection can happen, if anywhere
-    real: Any = None  # on a shard, which visits are not padding
+    real: Any = None  # which visits are not padding, if any are
 
     @property
     def fallible(self) -> Any:

@@ -48,10 +48,11 @@ class TermsAnalysis(OccupancyAnalysis):
     link, by_species = Link(expit, log_expit), False
     advice_class: ClassVar[type[TermsAdvice]] = TermsAdvice
 
-    def __init__(self, structure: Structure, joint: bool = False) -> None:
-        """With `joint`, a field's draws at new places depend on each other."""
+    joint = False  # whether a field's draws at new places depend on each other
+
+    def __init__(self, structure: Structure) -> None:
         super().__init__(structure.surveys, structure.chosen, structure.xy)
-        self.structure, self.joint, self.dynamic = structure, joint, structure.sampled.dynamic
+        self.structure, self.dynamic = structure, structure.sampled.dynamic
         self.roles, self.whole_sites = tuple(structure.by_role), self.dynamic
         self.quantities = tuple(dict.fromkeys(["occupancy", *self.roles, *["equilibrium"] * self.dynamic]))
 

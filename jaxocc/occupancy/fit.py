@@ -1,5 +1,6 @@
 """`Occupancy`'s `Fit`."""
 
+from copy import copy
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
@@ -126,7 +127,8 @@ class OccupancyFit(SurveysFit):
 
         Columns: those of `by`; `rows`, or the total of `weights`; and mean, sd, lower and upper.
         """
-        analysis = TermsAnalysis(self._result.analysis.structure, joint=True)
+        analysis = copy(self._result.analysis)
+        analysis.joint = True
         result = Result(self._result.record, self._result.variables, analysis)
         return Predictor(result, table, what, draws, False).total(by, weights, prob)
 

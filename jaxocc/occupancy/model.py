@@ -22,7 +22,7 @@ from jaxocc.occupancy.fit import OccupancyFit
 from jaxocc.occupancy.sampler import parameters, program, sweep
 from jaxocc.occupancy.sampler.lattice import sweep as lattice
 from jaxocc.occupancy.sampler.shards import SitePartition
-from jaxocc.occupancy.simulate import simulated_surveys
+from jaxocc.occupancy.simulate import simulated_results, with_results
 from jaxocc.occupancy.specification import BySource, Specification, require_repeats
 from jaxocc.occupancy.structure import Structure, choose_blocks
 from jaxocc.occupancy.terms import build, identification
@@ -201,4 +201,9 @@ class Occupancy(Model[OccupancyFit]):
         values = self._variables().parse(given, "parameter")
         if lacking := [name for name in self._structure.required if name not in values]:
             raise InputError(f"To simulate, `params` also needs {', '.join(lacking)}.")
-        return simulated_surveys(self._structure, values, secrets.randbits(31) if seed is None else seed)
+        return self._simulated(
+            simulated_results(self._structure, values, secrets.randbits(31) if seed is None else seed)
+        )
+
+    def _simulated(self, seen: np.ndarray) -> Surveys:
+        return with_results(self._structure, seen)

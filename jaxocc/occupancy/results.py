@@ -21,15 +21,14 @@ from jaxocc.occupancy.sampler.data import Data
 from jaxocc.occupancy.terms.rows import Rows
 from jaxocc.occupancy.terms.term import FormulaTerm
 from jaxocc.occupancy.terms.varying import Scaled
-from jaxocc.readers.labels import as_text, encode
+from jaxocc.readers.labels import as_text
 from jaxocc.readers.tables import Table
 from jaxocc.results.assess.summaries import STATISTICS, summarise
 from jaxocc.results.result import Result
 from jaxocc.results.sample import Sample
 from jaxocc.sampling.indexing import sum_by
 from jaxocc.surveys.new_rows import along, usual_values
-from jaxocc.surveys.selection import site_values
-from jaxocc.surveys.surveys import Surveys
+from jaxocc.surveys.selection import site_regions
 
 Fitted = Result[TermsAnalysis]
 MOST_ROWS = 10**6  # in occupancy.csv; past it, only the mapped seasons are written
@@ -45,7 +44,7 @@ def pooled(result: Fitted, name: str) -> np.ndarray:
     return values.reshape(-1, *values.shape[2:])
 
 
-def _season(result: Fitted, label: Any) -> int:
+def season_place(result: Fitted, label: Any) -> int:
     labels = [as_text(each) for each in result.analysis.chosen.seasons]
     if as_text(label) not in labels:
         raise InputError(
@@ -60,17 +59,7 @@ def _regional_means(params: Values, region: Array, counts: Array, data: Data) ->
     return sum_by(psi.T.astype(float), region, len(counts)) / counts[:, None]
 
 
-def _regions(surveys: Surveys, sites: pd.Index, by: str) -> pd.Series:
-    visits = surveys._tables["visits"]
-    if not surveys._from_records or by not in visits:
-        return site_values(surveys, by, sites, "A site must lie in one region. Correct it.")
-    # A grid cell can straddle a border, and goes to the region with most of its visits
-    pairs = pd.DataFrame({"site": surveys._sites[surveys._site_of["visits"]], "region": visits.frame[by].to_numpy()})
-    tally = pairs.groupby(["site", "region"]).size().sort_values(ascending=False, kind="stable").index.to_frame(False)
-    return tally.drop_duplicates("site").set_index("site")["region"].reindex(sites)
-
-
-def _index_draws(result: Fitted, by: str | None) -> tuple[pd.DataFrame, np.ndarray]:
+def index_draws(result: Fitted, by: str | None) -> tuple[pd.DataFrame, np.ndarray]:
     """A row for each region, and the index as (draw, region, season)."""
     sites = result.analysis.chosen.sites
     if by is None:
@@ -79,10 +68,7 @@ def _index_draws(result: Fitted, by: str | None) -> tuple[pd.DataFrame, np.ndarr
         raise InputError(
             f"`by` cannot be {by!r}, which is a column of the result. Name a column that groups the sites."
         )
-    values = _regions(result.analysis.surveys, sites, by)
-    if len(lacking := sites[values.isna().to_numpy()]):
-        raise InputError(f"{by!r} is missing for the sites {listing(lacking)}. Give every site a region.")
-    (region,), labels = encode([values])
+    region, labels = site_regions(result.analysis.surveys, sites, by)
     kept = result.record.snapshots
     draws = (
         kept["draw"] if kept is not None else result.posterior["draw"][:: max(1, result.posterior.sizes["draw"] // 256)]
@@ -99,7 +85,7 @@ def _index_draws(result: Fitted, by: str | None) -> tuple[pd.DataFrame, np.ndarr
 
 
 def index(result: Fitted, by: str | None = None, prob: float = 0.95) -> pd.DataFrame:
-    regions, draws = _index_draws(result, by)
+    regions, draws = index_draws(result, by)
     return regions.merge(pd.DataFrame({"season": result.analysis.chosen.seasons}), how="cross").assign(
         **summarised(draws, prob)
     )
@@ -114,17 +100,22 @@ def change(
     relative: bool = False,
     prob: float = 0.95,
 ) -> pd.DataFrame:
-    first, last = 0 if start is None else _season(result, start), -1 if end is None else _season(result, end)
-    regions, draws = _index_draws(result, by)
-    difference = (draws[..., last] - draws[..., first]) / (draws[..., first] if relative else 1)
+    first, last = 0 if start is None else season_place(result, start), -1 if end is None else season_place(result, end)
+    regions, draws = index_draws(result, by)
     ends = {"start": result.analysis.chosen.seasons[first], "end": result.analysis.chosen.seasons[last]}
+    return pd.concat([regions.assign(**ends), differences(draws, first, last, relative, prob)], axis=1)
+
+
+def differences(draws: np.ndarray, first: int, last: int, relative: bool, prob: float) -> pd.DataFrame:
+    """A row for each region, from the index as (draw, region, season)."""
+    difference = (draws[..., last] - draws[..., first]) / (draws[..., first] if relative else 1)
     rose = (difference > 0).mean(axis=0) if len(difference) > 1 else np.nan
-    return regions.assign(**ends, **summarised(difference, prob), prob_increase=rose)
+    return pd.DataFrame(summarised(difference, prob)).assign(prob_increase=rose)
 
 
 def occupancy(result: Fitted, seasons: Any = None, given_data: bool = False) -> pd.DataFrame:
     chosen, xy, data = result.analysis.chosen, result.analysis.xy, result.analysis.structure.data
-    wanted = range(data.shape[0]) if seasons is None else [_season(result, each) for each in np.ravel(seasons)]
+    wanted = range(data.shape[0]) if seasons is None else [season_place(result, each) for each in np.ravel(seasons)]
     found = np.full(data.shape, -1, np.int8)
     found[chosen.unit_season[result.analysis.visited], chosen.unit_site[result.analysis.visited]] = (
         data.likelihood.found
@@ -169,7 +160,7 @@ def detection_curve(result: Fitted, variable: str = "day", season: Any = None, p
     for view in (view for view in result.analysis.views("detection") if view.inputs("detection").get(variable)):
         rows = along(variable, view.inputs("detection"), view.rows("detection"))
         if season is not None and variable != "season":
-            rows["season"] = chosen.seasons[_season(result, season)]
+            rows["season"] = chosen.seasons[season_place(result, season)]
         logit = _detection(result, rows, season is not None, view.terms("detection"))[1]
         tables[view.source] = pd.concat([rows[[variable]], pd.DataFrame(summarised(expit(logit.T), prob))], axis=1)
     return _by_source(tables)

@@ -27,9 +27,12 @@ def simulate_point(key: Array, params: Values, data: Data) -> tuple[Point, Bool[
     return point, data.likelihood.simulate(results_key, data.predict(point)).seen
 
 
-def simulated_surveys(structure: Structure, params: Arrays, seed: int) -> Surveys:
+def simulated_results(structure: Structure, params: Arrays, seed: int) -> np.ndarray:
     with on_cpu(), precision():
-        drawn = np.asarray(simulate_point(jr.key(seed, impl="threefry2x32"), params, structure.data)[1])
+        return np.asarray(simulate_point(jr.key(seed, impl="threefry2x32"), params, structure.data)[1])
+
+
+def with_results(structure: Structure, drawn: np.ndarray) -> Surveys:
     source = structure.surveys
     frame = source._tables["visits"].frame
     results = np.full(len(frame), np.nan)

@@ -92,6 +92,7 @@ class Structure:
             if term.naming.stacked
             else (f"{stem}_{each.label}_level",) * len(each.shape)
             for each in term.hyperparameters
+            if not each.known
         }
 
     @cached_property
@@ -132,15 +133,20 @@ class Structure:
 
     def _check(self, values: Arrays) -> None:
         for term in self.data.terms.values():
-            for each, name in zip(term.hyperparameters, self._hyperparameters(term), strict=True):
+            for each, name in zip(term.hyperparameters, self._hyperparameters(term), strict=False):
                 low, high = each.bounds() if isinstance(each, Correlation) else (0, np.inf)
                 if name in values and not ((low < values[name]) & (values[name] < high)).all():
                     wanted = f"between {low:g} and {high:g}" if high < np.inf else "above 0"
                     raise InputError(f"{name} must be {wanted}. To do without a part, take it out of the model.")
 
     def draws(self, term: FormulaTerm, sample: Sample) -> Draws:
-        naming, labels = term.latent.naming, [each.label for each in term.latent.hyperparameters]
-        values, hyperparameters = sample[naming.values], {label: sample[f"{naming.stem}_{label}"] for label in labels}
+        naming, values = term.latent.naming, sample[term.latent.naming.values]
+        hyperparameters = {
+            each.label: np.full(sample.size, each.start * each.unit)
+            if each.known
+            else sample[f"{naming.stem}_{each.label}"]
+            for each in term.latent.hyperparameters
+        }
         if naming.stacked:
             before = [each.latent.size for each in self.terms[: self.terms.index(term)] if each.latent.naming == naming]
             values = values[sum(before) : sum(before) + term.latent.size]

@@ -38,6 +38,10 @@ class Batch:
                 list(config.keep),
                 str(folder.checkpoint(name)),
                 __version__,
+                config.kind,
+                self.scheme.shared,
+                config.regions,
+                self.scheme.cells,
             )
             for name in (each.name for each in reversed(self.wanted))
             if name not in self.outcomes

@@ -23,10 +23,11 @@ _AFRESH = "start afresh, by adding --overwrite or choosing another folder with -
 
 
 class Folder:
-    def __init__(self, outputs: Outputs, inputs: dict[str, Any], seed: int | None) -> None:
+    def __init__(self, outputs: Outputs, inputs: dict[str, Any], seed: int | None, more: Sequence[str] = ()) -> None:
+        """`more` are the files that it will hold beside the usual ones."""
         self.outputs, self.path = outputs, outputs.path
         path, manifest = outputs.path, None
-        outputs.claim([MANIFEST, *TABLES], resuming=(path / MANIFEST).exists())
+        outputs.claim([MANIFEST, *TABLES, *more], resuming=(path / MANIFEST).exists())
         if not outputs.overwrite:
             manifest = self._manifest(inputs, seed)
         elif not (path / TABLES[0]).exists():  # a run that was stopped is resumed by the same command, flag and all
@@ -104,9 +105,11 @@ class Folder:
 
 
 @contextmanager
-def holding_folder(outputs: Outputs, inputs: dict[str, Any], seed: int | None) -> Iterator[Folder]:
+def holding_folder(
+    outputs: Outputs, inputs: dict[str, Any], seed: int | None, more: Sequence[str] = ()
+) -> Iterator[Folder]:
     with guard.holding(outputs.path / ".lock", outputs.path):
-        folder = Folder(outputs, inputs, seed)
+        folder = Folder(outputs, inputs, seed, more)
         try:
             yield folder
         finally:

@@ -1,4 +1,4 @@
-"""The files that sum up a scheme: three tables, and a page that links to each species' report."""
+"""The files that sum up a scheme: its tables, and a page that links to each species' report."""
 
 import math
 from functools import partial
@@ -9,9 +9,9 @@ import pandas as pd
 from jaxocc._version import __version__
 from jaxocc.errors import counted
 from jaxocc.results.plots import figures
-from jaxocc.results.plots.overview import render
+from jaxocc.results.plots.overview import Views, render
 from jaxocc.results.plots.report import Picture
-from jaxocc.schemes import tables, trends
+from jaxocc.schemes import published, tables, trends, views
 from jaxocc.schemes.batch import Batch
 from jaxocc.storage.export import write_csv
 from jaxocc.storage.netcdf import write_text
@@ -29,8 +29,13 @@ def write_overview(batch: Batch) -> tuple[pd.DataFrame, Path]:
     """Returns the table of species, and the page."""
     out, species, index = batch.folder.path, tables.species_table(batch), tables.index_table(batch)
     frames = {"species.csv": species, "index.csv": index, "indicator.csv": tables.indicator_table(batch)}
-    findings, picture = _indicator(batch)
-    page = render(tally(species), findings, picture, species, index, _facts(batch), __version__)
+    if batch.scheme.config.publishes:
+        made, (places, baseline) = published.publish(batch), tables.indicator_seasons(batch)
+        frames, shown = frames | made.tables, views.views(made, batch.scheme.seasons[places[baseline]])
+    else:
+        findings, picture = _indicator(batch)
+        shown = Views.plain([*findings, *filter(None, [picture])], species, index)
+    page = render(tally(species), shown, species, list(frames), _facts(batch), __version__)
     writers = {name: partial(write_csv, [frame]) for name, frame in frames.items()}
     batch.folder.outputs.write({**writers, "overview.html": partial(write_text, page)})
     return species, out / "overview.html"
@@ -38,6 +43,7 @@ def write_overview(batch: Batch) -> tuple[pd.DataFrame, Path]:
 
 def _indicator(batch: Batch) -> tuple[list[str], Picture | None]:
     seasons, found = batch.scheme.seasons, tables.indicators(batch)
+    baseline = seasons[tables.indicator_seasons(batch)[1]]
     if len(seasons) < 2 or not found:
         return ["There is none, since it needs a fitted species and at least two seasons."], None
     findings, panels = [], []
@@ -46,7 +52,7 @@ def _indicator(batch: Batch) -> tuple[list[str], Picture | None]:
         last, title = table.iloc[-1], _TITLES[label].format(counted(count, "species"))
         panels.append((title, table))
         findings.append(
-            f"{title}: from 100 in {seasons[0]} to {last['mean']:.0f} in {seasons[-1]} (95% interval "
+            f"{title}: from 100 in {baseline} to {last['mean']:.0f} in {seasons[-1]} (95% interval "
             f"{last['lower']:.0f} to {last['upper']:.0f}). The trend is {rate['trend']:+.1f}% a year "
             f"({rate['trend_lower']:+.1f}% to {rate['trend_upper']:+.1f}%)."
         )
@@ -57,7 +63,7 @@ def _indicator(batch: Batch) -> tuple[list[str], Picture | None]:
             if "converged" in found
             else "No species converged, so do not use these numbers yet."
         )
-    figure = figures.band(panels, "Season", f"Indicator ({seasons[0]} = 100)", math.inf)
+    figure = figures.band(panels, "Season", f"Indicator ({baseline} = 100)", math.inf)
     figure.set_size_inches(8, max(3.4, figure.get_figheight()))  # long names may have made it taller
     for axes in figure.axes:
         axes.axhline(100, color="0.6", linewidth=0.8, zorder=0)

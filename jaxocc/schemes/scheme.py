@@ -3,19 +3,22 @@
 import json
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxocc.engine.devices import WORTH_A_GPU
 from jaxocc.engine.memory import Footprint
 from jaxocc.engine.runtime import present_cores
 from jaxocc.errors import InputError, JaxoccWarning, convert, counted
-from jaxocc.fastocc.model import FastOcc
-from jaxocc.fitting.config import read_source
+from jaxocc.fitting.registry import classes
 from jaxocc.fitting.runner import Runner
 from jaxocc.formulas.formula import Formula
+from jaxocc.occupancy.model import Occupancy
 from jaxocc.readers.results import counts_note
+from jaxocc.schemes import publishing, shared
 from jaxocc.schemes.config import Config
 from jaxocc.schemes.species import Species, roll_call
 from jaxocc.storage import guard
@@ -30,23 +33,29 @@ class Scheme:
     config: Config
     surveys: Surveys
     species: list[Species]
-    example: FastOcc  # the model of a common species
+    shared: dict[str, np.ndarray]  # what each species' model needs of the others
+    cells: pd.DataFrame | None
+    example: Occupancy  # the model of a common species
     warnings: list[str]  # from reading the data and the formulas
 
     @classmethod
-    def read(cls, config: Config) -> "Scheme":
+    def read(cls, config: Config, saved: Path | None = None) -> "Scheme":
+        """`saved` is where an earlier run would have left the shared arrays."""
         roles = [role for role in ("occupancy", "detection") if role in config.model]
         formulas = [Formula(convert(role, config.model[role], str), role) for role in roles]
         covariates = [name for formula in formulas for name in formula.variables]
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always", JaxoccWarning)
-            surveys = read_source(config.data, Surveys, config.path)
+            surveys = publishing.read_surveys(config)
             species = roll_call(surveys, config.species, covariates, config.min_records)
-            example = _example(surveys, species, config)
+            publishing.require_known(config, surveys)
+            arrays = shared.read_or_make(config.kind, surveys, saved)
+            example = _example(surveys, species, config, arrays)
+            cells = publishing.cells_of(config, example)
         _runner(example, config).starts(config.fit["init"], config.fit["chains"])
         own = {*example._notes, *_own_notes(surveys, example._structure.species)}
         texts = dict.fromkeys(str(each.message) for each in raised if each.category is JaxoccWarning)
-        return cls(config, surveys, species, example, [text for text in texts if text not in own])
+        return cls(config, surveys, species, arrays, cells, example, [text for text in texts if text not in own])
 
     @property
     def seasons(self) -> pd.Index:
@@ -71,6 +80,9 @@ class Scheme:
         model = {key: value for key, value in self.example._arguments.items() if key != "species"}
         fit = {key: value for key, value in self.config.fit.items() if key not in ("seed", "max_minutes", "device")}
         options = guard.flattened({"model": model, "fit": fit | {"chains": self.chains}})
+        options |= {"batch.regions": self.config.regions} if self.config.regions else {}
+        if self.cells is not None:
+            options["table cells"] = str(pd.util.hash_pandas_object(self.cells, index=False).sum())
         return dict(json.loads(json.dumps(guard.data_fingerprint(self.surveys) | options)))
 
     def _sizes(self) -> Footprint:
@@ -90,7 +102,7 @@ def commonest_first(species: list[Species]) -> list[Species]:
     return sorted((each for each in species if each.status is None), key=lambda each: -each.records)
 
 
-def _runner(model: FastOcc, config: Config) -> Runner:
+def _runner(model: Occupancy, config: Config) -> Runner:
     return model._runner(Settings(accelerate=config.fit["accelerate"], method=config.fit["method"]))
 
 
@@ -99,12 +111,12 @@ def _own_notes(surveys: Surveys, name: str) -> list[str]:
     return [note] if note else []
 
 
-def _example(surveys: Surveys, species: list[Species], config: Config) -> FastOcc:
+def _example(surveys: Surveys, species: list[Species], config: Config, arrays: dict[str, np.ndarray]) -> Occupancy:
     """So that a fault in the config is one error now, and not a failure of every species later."""
     errors = []
     for each in commonest_first(species)[:_TRIES]:
         try:
-            return FastOcc(surveys, each.name, **config.model)
+            return classes(config.kind)[0]._given(arrays, surveys, species=each.name, **config.model)
         except InputError as error:
             errors.append(error)
     if errors:

@@ -8,7 +8,7 @@ import tempfile
 import time
 import traceback
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,12 +16,11 @@ from jaxocc._version import __version__
 from jaxocc.errors import InputError, JaxoccWarning, SamplingError
 
 if TYPE_CHECKING:
-    from jaxocc.fastocc.model import FastOcc
     from jaxocc.likelihoods.static import Static
     from jaxocc.occupancy.fit import OccupancyFit
+    from jaxocc.occupancy.model import Occupancy
     from jaxocc.surveys.surveys import Surveys
 
-INDEX_DRAWS = 1000  # of each species' index, for the indicator
 _MOST_SHAPES = 4  # whose compiled programs a worker holds in memory
 _shapes: set[Any] = set()
 
@@ -35,6 +34,10 @@ class Job:
     keep: list[str]
     checkpoint: str  # on the client, in a folder whose name is this run's alone
     version: str  # the client's
+    kind: str = "fastocc"
+    shared: dict[str, Any] = field(default_factory=dict)
+    regions: str | None = None
+    cells: Any = None
 
 
 class Outcome(NamedTuple):
@@ -69,25 +72,25 @@ def _limit_threads() -> None:
 
 
 def _fit_species(surveys: "Surveys", job: Job) -> Outcome:
-    import numpy as np
-
     from jaxocc.engine.runtime import reuse_memory
-    from jaxocc.fastocc.model import FastOcc
-    from jaxocc.results.assess.summaries import STATISTICS
-    from jaxocc.schemes.trends import trend
+    from jaxocc.fitting.registry import classes
+    from jaxocc.schemes.summary import summarised
 
     reuse_memory()
-    began, model = time.monotonic(), FastOcc(surveys, job.species, **job.model)
+    began, model = time.monotonic(), classes(job.kind)[0]._given(job.shared, surveys, species=job.species, **job.model)
     model._keep_notes(job.notes)
-    _limit_programs(model._structure.data.static)
+    _limit_programs(model._sampling().data.static)
     fit = _sample(model, job)
-    files, table, index = _files(fit, job.keep), fit._result.shortfalls, fit.posterior["occupancy_index"]
-    draws = index.to_numpy().reshape(-1, index.sizes["season"])
+    files, table, (found, arrays) = (
+        _files(fit, job.keep),
+        fit._result.shortfalls,
+        summarised(fit, job.regions, job.cells),
+    )
     cautions = [fit.check()._verdict] if "report.html" in job.keep and fit.check().serious else []
     facts = {
         "status": "converged" if fit.converged else "unconverged",
-        "reason": "" if fit.converged else _shortfall(fit),
-        **trend(draws, index.indexes["season"]),
+        **found,
+        "reason": found.get("reason", "") if fit.converged else _shortfall(fit),
         "max_r_hat": float(table["r_hat"].max()),
         "min_ess": float(table["ess_bulk"].min()),
         "cautions": " ".join([*cautions, *fit._result.cautions]),
@@ -95,9 +98,7 @@ def _fit_species(surveys: "Surveys", job: Job) -> Outcome:
         "seconds": round(time.monotonic() - began, 1),
         "out_of_time": bool(fit._record.run.out_of_time) and not fit.converged,
     }
-    # In random order, so that pairing the species' draws pairs neither their chains nor their iterations
-    order = np.resize(np.random.default_rng(fit.seed).permutation(len(draws)), INDEX_DRAWS)
-    return Outcome(facts, {"index": fit.index()[list(STATISTICS)].to_numpy(), "draws": draws[order]}, files)
+    return Outcome(facts, arrays, files)
 
 
 def _limit_programs(results: "Static") -> None:
@@ -111,7 +112,7 @@ def _limit_programs(results: "Static") -> None:
     _shapes.add(shape)
 
 
-def _sample(model: "FastOcc", job: Job) -> "OccupancyFit":
+def _sample(model: "Occupancy", job: Job) -> "OccupancyFit":
     from jaxocc.storage.checkpoint import ChangedError
 
     path = Path(job.checkpoint)

@@ -59,7 +59,8 @@ def require_unchanged(before: Mapping[str, Any], now: Mapping[str, Any], what: o
     """Both are flat, and as JSON gives them. A name that only one has is an option that another release added."""
     for key in dict.fromkeys([*now, *before]):
         old, new = before.get(key), now.get(key)
-        if old != new and (key in before or "." in key or key.startswith("table ")):
+        table = key.startswith("table ") and key != "table recorders"  # which the first release did not read
+        if old != new and (key in before or "." in key or table):
             if key.startswith("table "):
                 cause = f"the {key.removeprefix('table ')} table has changed since"
             else:

@@ -19,6 +19,7 @@ from jaxocc.storage.netcdf import scratch_for, writing
 Command = Literal["fit", "study", "batch"]
 
 CHECKPOINT = "checkpoint.zip"  # is there for as long as a fit is unfinished
+SHARED = "shared.zip"  # what a batch worked out from all its species together
 SPECIES_RESULT = "result.zip"  # is written last, so a batch's species that has it has all its files
 SPECIES_FILES = (SPECIES_RESULT, "error.txt", "fit.nc", "report.html", "summary.csv", "index.csv", "occupancy.csv")
 _PAGE = r"\A<!doctype html>.{{0,400}}<title>{}</title>.*<footer>Made by jaxocc "
@@ -39,7 +40,8 @@ _MARKS: dict[Command, dict[str, str]] = {
         "occupied.csv": _header("season,(species,)?sites,detected,mean,sd,lower,upper"),
         "dynamics.csv": _header("quantity,season,next_season,mean,sd,lower,upper"),
         "effects.csv": _header(r"role,term,([^\n]*,)?mean,sd,lower,upper,prob_positive"),
-        "index.csv": _header("season,mean,sd,lower,upper"),
+        "index.csv": _header("season,mean,sd,lower,upper(,flag,reason)?"),
+        "trend.csv": _header(r"region,start,end,trend,[^\n]*,grade,detections,reason"),
         "estimates.csv": _header(r"(quadrat,)?parameter,((from_state|to_state|state|axis),)*estimate,lower,upper"),
         "true_states.csv": _header(r"(quadrat,)?point,[^\n]*,reading,state,probability,credible_set,[^\n]*"),
         "unidentified.csv": _header("(quadrat,)?parameter,reason,set_aside"),
@@ -56,12 +58,19 @@ _MARKS: dict[Command, dict[str, str]] = {
         "species.csv": _header(r"species,records,status,reason,trend,[^\n]*,seed,seconds,report"),
         "index.csv": _header("species,season,mean,sd,lower,upper,status"),
         "indicator.csv": _header("included,species_count,season,mean,sd,lower,upper"),
+        "trends.csv": _header(r"species,region,period,start,end,trend,[^\n]*,reason,status"),
+        "red_list.csv": _header(r"species,region,years,start,end,fall,[^\n]*,reason,status"),
+        "indicators.csv": _header(r"group,region,species_count,season,[^\n]*,smoothed_upper"),
+        "verdicts.csv": _header(r"group,region,period,species_count,[^\n]*,verdict,reason"),
+        "recording.csv": _header(r"region,season,visits,sites,[^\n]*,day,flag"),
+        SHARED: r"\APK\x03\x04.{26}arrays",
     },
 }
 _MODEL_TABLES = {
     "multiocc": ("occupancy.csv", "occupied.csv"),
     "occupancy": ("index.csv", "occupancy.csv", "occupied.csv", "effects.csv", "dynamics.csv"),
     "fastocc": ("index.csv", "occupancy.csv", "occupied.csv"),
+    "trend": ("index.csv", "trend.csv", "occupancy.csv", "occupied.csv"),
     "multistate": ("estimates.csv", "true_states.csv", "unidentified.csv"),
 }
 

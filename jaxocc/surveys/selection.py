@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxocc.errors import InputError, counted, listing, suggest, warn
+from jaxocc.readers.commonest import commonest
 from jaxocc.readers.labels import encode
 from jaxocc.readers.results import counts_note, no_zero_note
 from jaxocc.readers.tables import LeftOut, Table, show
@@ -233,6 +234,21 @@ def site_values(surveys: Joined, name: str, sites: pd.Index, problem: str, *, nu
         values = (pd.Series(table.numbers(column)) if numeric else _column(surveys, kind, column)).rename(name)
         found[kind] = _one_each(table, values, surveys._site_of[kind], len(surveys._sites), problem)
     return _take(_agreed(surveys, name, found), surveys._sites.get_indexer(sites))
+
+
+def site_regions(surveys: Joined, sites: pd.Index, column: str) -> tuple[np.ndarray, pd.Index]:
+    """The code of each site's region, and their labels."""
+    visits = surveys._tables["visits"]
+    if surveys._from_records and (name := visits.find(column)):
+        # A grid cell can straddle a border, and goes to the region with most of its visits
+        values = pd.Series(commonest(visits.frame[name], surveys._site_of["visits"], len(surveys._sites)))
+        values = _take(values, surveys._sites.get_indexer(sites))
+    else:
+        values = site_values(surveys, column, sites, "A site must lie in one region. Correct it.")
+    if len(lacking := sites[values.isna().to_numpy()]):
+        raise InputError(f"{column!r} is missing for the sites {listing(lacking)}. Give every site a region.")
+    (codes,), labels = encode([values])
+    return codes, labels
 
 
 def coordinates(surveys: Joined, sites: pd.Index) -> np.ndarray:

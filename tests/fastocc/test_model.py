@@ -9,7 +9,7 @@ from scipy.special import expit
 import jaxocc
 from jaxocc import InputError, JaxoccWarning
 from jaxocc.engine.runtime import precision
-from jaxocc.occupancy import results
+from jaxocc.surveys.selection import site_regions
 from tests.fastocc import scheme
 from tests.monte_carlo import z_limit
 from tests.occupancy.cases import density_and_index
@@ -186,5 +186,5 @@ def test_a_cell_on_a_border_goes_to_the_region_with_most_of_its_visits():
     )
     surveys = jaxocc.Surveys.from_records(records, covariates=["county"])
     model = jaxocc.FastOcc(surveys, "Bb bb", "1", "1", spatial="none")
-    regions = results._regions(surveys, model._structure.chosen.sites, "county")
-    assert regions.to_numpy()[np.argsort(model._structure.xy[:, 1])].tolist() == ["south", "north"]
+    codes, regions = site_regions(surveys, model._structure.chosen.sites, "county")
+    assert regions[codes][np.argsort(model._structure.xy[:, 1])].tolist() == ["south", "north"]

@@ -18,7 +18,12 @@ from tests.monte_carlo import geweke
 def prior_scales(key, data):
     keys = iter(jr.split(key, 99))
     return {
-        name: jnp.hstack([each.unconstrain(each.distribution().sample(next(keys))) for each in term.hyperparameters])
+        name: jnp.hstack(
+            [
+                jnp.log(each.start) if each.known else each.unconstrain(each.distribution().sample(next(keys)))
+                for each in term.hyperparameters
+            ]
+        )
         for name, term in data.terms.items()
         if term.hyperparameters
     }
@@ -52,7 +57,13 @@ def from_prior(key, data):
 
 def measure(state, data):
     state = jax.tree.map(lambda leaf: leaf, state)  # puts every dict in one order
-    small = jnp.concatenate([*state.scales.values(), *(state.effects[each.name] for each in coefficients(data))])
+    unknown = [
+        free.ravel()
+        for name, scale in state.scales.items()
+        for each, free in data.terms[name].split(scale)
+        if not each.known
+    ]
+    small = jnp.concatenate([*unknown, *(state.effects[each.name] for each in coefficients(data))])
     spreads = [jnp.log(values.var()) for values in state.effects.values() if len(values) > 2]
     fits = [
         ((data.likelihood.detected(role) - 0.5) * jnp.tanh(each)).mean() for role, each in data.predict(state).items()
@@ -74,8 +85,8 @@ def geweke_scores(model, accelerate=True, chains=250):
         state = sampler.init(key, data, {})
         # Proposals as wide as the priors, or a scale would hardly move in a few sweeps, and its errors would not show
         for name, drawn in jax.vmap(lambda key: prior_scales(key, data))(jr.split(key, 50)).items():
-            drawn = drawn[:, : data.terms[name].scalars]
-            state.proposals[name] = Proposal(drawn.mean(axis=0), jnp.diag(drawn.var(axis=0)), jnp.array(0.7))
+            if (drawn := drawn[:, : data.terms[name].scalars]).size:
+                state.proposals[name] = Proposal(drawn.mean(axis=0), jnp.diag(drawn.var(axis=0)), jnp.array(0.7))
         if model._on_lattice:  # so that the other effects follow the sites' sd by a good part
             state.proposals[SITE] = state.proposals[SITE]._replace(center=jnp.array([0.5]))
         state = sampler.blocks[0](key, state, data) if accelerate else state

@@ -1,6 +1,7 @@
 """What the sampler reads, and the posterior density. A *unit* is a site in a season with at least one visit."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +45,7 @@ class Data:
         others: those of false positives, colonisation and extinction. The last two have designs as `grid` does.
         by_cluster: for a term of the visits whose level and copy never change within a cluster, those of each.
         grid: the designs of `occupancy` at every season and site. Each array is (season or 1, site or 1).
+        arc: a trajectory's mean turn in radians, if the model needs another than the usual.
     """
 
     shape: tuple[int, int] = static()
@@ -54,6 +56,7 @@ class Data:
     grid: dict[str, Design]
     others: tuple[Predictor, ...] = ()
     shard: Slice | None = None
+    arc: Any = None
 
     @property
     def static(self) -> Static:
@@ -93,6 +96,12 @@ class Data:
         return SITE in self.terms and self.bordered is None and isinstance(self.likelihood, Static)
 
     @property
+    def centred(self) -> Term | None:
+        """A large detection group whose sd is known. Beside eliminated sites, it follows detection's coefficients."""
+        large = (term for term in self.detection.terms if term.block == "diagonal" and not term.scalars)
+        return next(large, None) if self.eliminates_sites else None
+
+    @property
     def sites(self) -> int:
         """In all shards."""
         return self.shape[1] if self.shard is None else self.shard.count
@@ -130,6 +139,30 @@ class Data:
 
     def caches(self, scales: dict[str, Scale]) -> dict[str, Cache]:
         return {name: self.terms[name].cache(scale) for name, scale in scales.items()}
+
+    def padded(self, units: int, visits: int) -> "Data":
+        """With rows that add nothing to a static likelihood, so that data of other sizes share one program.
+
+        The further visits have no chance of a detection, and there must be a further unit for them to belong to.
+        """
+        old = self.static
+        unit, visit = (
+            np.minimum(np.arange(new), len(was) - 1) for new, was in ((units, old.found), (visits, old.seen))
+        )
+        real = np.arange(visits) < len(old.seen)
+        likelihood = Static(
+            found=old.found[unit] & (np.arange(units) < len(old.found)),
+            seen=old.seen[visit] & real,
+            visit_unit=np.where(real, old.visit_unit[visit], np.int32(units - 1)),
+            real=real,
+        )
+        return replace(
+            self,
+            occupancy=self.occupancy.rows(unit),
+            detection=self.detection.rows(visit),
+            likelihood=likelihood,
+            by_cluster={name: design.rows(unit) for name, design in self.by_cluster.items()},
+        )
 
     def at_clusters(self, kept: np.ndarray) -> "Data":
         """With the results of only some of the clusters."""

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxocc.engine.sampler import Values
 from jaxocc.latent.fixed import Coefficients
+from jaxocc.latent.hyperparameters import Hyperparameter
 from jaxocc.latent.term import Cache, Effects, Scale, Term, single
 from jaxocc.occupancy.sampler.data import SITE, Data, Point
 from jaxocc.sampling.across import summed
@@ -35,6 +36,7 @@ def record(point: Point, data: Data) -> Values:
         for name, term in data.terms.items()
         if name in point.scales
         for each, free in term.split(point.scales[name])
+        if not each.known
     )
     psi = data.psi(point)
     series = {"occupancy_index": summed(data.masked(psi).sum(axis=1, dtype=float)) / data.sites}
@@ -71,13 +73,17 @@ class _Reader:
 
 
 def given_scales(given: Values, scales: dict[str, Scale], data: Data) -> dict[str, Scale]:
-    """`scales`, with whatever `given` sets."""
+    """`scales`, with whatever `given` sets, and with the known hyperparameters at their values."""
     read, scales = _Reader(given), dict(scales)
+
+    def chosen(term: Term, each: Hyperparameter, free: Array) -> Array:
+        if each.known:
+            return jnp.log(each.start)
+        return free if (new := read(term, f"{term.naming.stem}_{each.label}", 1)) is None else each.unconstrain(new)
+
     for name, term in data.terms.items():
         if name in scales:
-            pairs = term.split(scales[name])
-            found = [(each, free, read(term, f"{term.naming.stem}_{each.label}", 1)) for each, free in pairs]
-            scales[name] = jnp.hstack([free if new is None else each.unconstrain(new) for each, free, new in found])
+            scales[name] = jnp.hstack([chosen(term, each, free) for each, free in term.split(scales[name])])
     return scales
 
 

@@ -48,7 +48,9 @@ def model(data: Data) -> Point:
             numpyro.factor(f"{name}_prior", term.stated.log_prob(effects[name]))
     for name, term in sorted(data.terms.items()):
         drawn = [
-            each.unconstrain(numpyro.sample(f"{name}_{each.label}", each.distribution()))
+            jnp.log(each.start)
+            if each.known
+            else each.unconstrain(numpyro.sample(f"{name}_{each.label}", each.distribution()))
             for each in term.hyperparameters
         ]
         scales |= {name: jnp.hstack(drawn)} if drawn else {}
@@ -64,7 +66,8 @@ def model(data: Data) -> Point:
 def sites(point: Point, data: Data) -> Values:
     values = {f"{name}_scaled": point.effects[name] for name, term in data.terms.items() if isinstance(term, Fixed)}
     for name, scale in point.scales.items():
-        values |= {f"{name}_{each.label}": each.constrain(free) for each, free in data.terms[name].split(scale)}
+        pairs = data.terms[name].split(scale)
+        values |= {f"{name}_{each.label}": each.constrain(free) for each, free in pairs if not each.known}
         factors = _prior_factors(name, point, data)
         values |= {f"{part}_noise": factor.whiten(point.effects[part]) for part, factor in factors.items()}
     return values

@@ -197,7 +197,7 @@ def update_local_scales(key: Array, state: S, data: Data) -> S:
 def update_scales(key: Array, state: State, data: Data) -> State:
     """See models/occupancy, "A scale with its effects"."""
     # The sites come first, while the Hamiltonian move's factor still holds and XLA can reuse it
-    names = sorted(state.scales, key=lambda name: (name != SITE, name in data.detection.designs, name))
+    names = sorted(state.proposals, key=lambda name: (name != SITE, name in data.detection.designs, name))
     for number, name in enumerate(names):
         term, each = data.terms[name], jr.fold_in(key, number)
         effort = _budget(term, data).effort(name, state)

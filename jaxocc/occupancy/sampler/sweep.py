@@ -62,6 +62,7 @@ def scattered_start(key: Array, data: Data, start: Values) -> MetropolisState:
         noise = noise[size:]
 
     scales = parameters.given_scales(start, {name: each + scatter.pop(0) for name, each in scales.items()}, data)
+    moving = {name: scale[: data.terms[name].scalars] for name, scale in scales.items() if data.terms[name].scalars}
     caches = data.caches(scales)
     effects = parameters.draw_effects(terms_key, scales, caches, data)
     for fixed in coefficients:
@@ -72,8 +73,8 @@ def scattered_start(key: Array, data: Data, start: Values) -> MetropolisState:
         effects=_within_margin(given, Point(effects=effects, scales=scales, caches=caches), data),
         scales=scales,
         caches=caches,
-        proposals={name: Proposal.start(scale[: data.terms[name].scalars]) for name, scale in scales.items()},
-        acceptances={name: jnp.zeros(()) for name in scales},
+        proposals={name: Proposal.start(scale) for name, scale in moving.items()},
+        acceptances={name: jnp.zeros(()) for name in moving},
     )
 
 
@@ -94,7 +95,7 @@ def untuned(key: Array, data: Data, start: Values) -> dict[str, Any]:
         "renewal": one,
         "typical": first.effects,
         "levels": _levels(first, data),
-        "yields": dict.fromkeys(first.scales, one / 2),
+        "yields": dict.fromkeys(first.proposals, one / 2),
         "step_size": StepSize.start(0.25),
         "climbing": jnp.bool_(False),
         "info": HMCInfo(one, jnp.bool_(False)),

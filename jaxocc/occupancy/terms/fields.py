@@ -93,7 +93,11 @@ class Field(FormulaTerm):
 
     def cautions(self, posterior: xr.Dataset) -> list[str]:
         name, step = self.latent.name, self.space.step
-        if not step or (length := float(posterior[f"{name}_length"].median())) >= step:
+        if (
+            not step
+            or f"{name}_length" not in posterior
+            or (length := float(posterior[f"{name}_length"].median())) >= step
+        ):
             return []
         sds = f"{name}_sd{', site_sd' * ('site_sd' in posterior)}"
         return [

@@ -1,6 +1,6 @@
 """The species listed on each visit, kept sparsely: a scheme has thousands of species and millions of visits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from jaxocc.readers.labels import alike
 from jaxocc.readers.maps.grid import Grid
 from jaxocc.readers.tables import Table
 
-TABLES = ("detections", "recorded_species")
+TABLES = ("detections", "recorded_species", "recorders")
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Lists:
     recorded_months_only: bool
     account: list[str]  # what was read, and how
     effort: str | None = None  # where a list's length does not measure effort: the detection terms that do, if any
+    recorders: np.ndarray | None = None  # a number for each visit's main recorder, or -1. Their names are not kept
 
     def spelling(self, species: str, visits: Table) -> str:
         """The recorded name that differs from `species` at most in case and spaces."""
@@ -47,6 +48,12 @@ class Lists:
         results[found] = 1
         return results
 
+    def with_results(self, species: str, found: np.ndarray) -> "Lists":
+        """With one species listed on just the visits that are marked."""
+        parts = np.split(self.visits, np.cumsum(self.counts)[:-1])
+        parts[self.counts.index.get_loc(species)] = np.flatnonzero(found).astype(self.visits.dtype)
+        return replace(self, counts=pd.Series(map(len, parts), self.counts.index), visits=np.concatenate(parts))
+
     def describe(self) -> list[str]:
         ranked = self.counts.sort_values(ascending=False, kind="stable")
         lines = [*self.account, f"{counted(len(self.visits), 'detection')} of {counted(len(ranked), 'species')}:"]
@@ -57,8 +64,9 @@ class Lists:
         frames = (
             pd.DataFrame({"visit": self.visits}, copy=False),
             pd.DataFrame({"species": self.counts.index, "visits": self.counts.to_numpy()}),
+            *([] if self.recorders is None else [pd.DataFrame({"recorder": self.recorders}, copy=False)]),
         )
-        return {kind: Table(frame, kind) for kind, frame in zip(TABLES, frames, strict=True)}, {
+        return {kind: Table(frame, kind) for kind, frame in zip(TABLES, frames, strict=False)}, {
             "cell_size": self.grid.cell_size,
             "crs": self.grid.crs,
             "recorded_months_only": self.recorded_months_only,
@@ -68,7 +76,7 @@ class Lists:
 
     @classmethod
     def restore(cls, tables: dict[str, Table], details: dict[str, Any]) -> "Lists":
-        detections, species = (tables[kind].frame for kind in TABLES)
+        detections, species = (tables[kind].frame for kind in TABLES[:2])
         return cls(
             pd.Series(species["visits"].to_numpy(), species["species"].tolist()),
             detections["visit"].to_numpy(),
@@ -76,4 +84,5 @@ class Lists:
             details["recorded_months_only"],
             details["account"],
             details.get("effort"),
+            tables["recorders"].frame["recorder"].to_numpy() if "recorders" in tables else None,
         )

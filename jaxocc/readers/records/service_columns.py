@@ -60,6 +60,7 @@ NAMES: Names = {
     "captive": ("captive cultivated", "captive"),
     "establishment": ("degree of establishment", "establishment means", "exotic code"),
     "all_reported": ("all obs reported",),
+    "recorder": ("recorded by", "recorder", "recorders", "observer ID", "observer", "user login", "user ID"),
 }
 
 

@@ -65,7 +65,8 @@ def make_visits(
     counts = counts[counts > 0]
     terms = effort.effort_terms(frame, len(counts)) if seen.zero_filled else None
     account = [line for ledger in ledgers for line in ledger.account] + _account(frame, seen, terms, options)
-    lists = Lists(counts, found.astype(np.int32), grid, options.months == "recorded", account, terms)
+    recorders = _recorders(seen, visit, size)
+    lists = Lists(counts, found.astype(np.int32), grid, options.months == "recorded", account, terms, recorders)
     warnings = [warning for ledger in ledgers for warning in ledger.warnings]
     warnings += _doubts(visits, day, centres, lists, seen.zero_filled) + _split_seasons(frame["month"], options)
     left_out = [each for ledger in ledgers for each in ledger.left_out]
@@ -96,6 +97,13 @@ def _covariate(name: str, seen: Sightings, visit: np.ndarray, size: int) -> np.n
     if seen.zero_filled and name in seen.outings.table:
         return commonest(seen.outings.table.frame[name].iloc[seen.rows], visit, size)
     return commonest(seen.records.table.frame[name].iloc[seen.used], visit[seen.outing], size)
+
+
+def _recorders(seen: Sightings, visit: np.ndarray, size: int) -> np.ndarray | None:
+    if "recorder" not in seen.outings.columns:
+        return None
+    names = seen.outings.table.frame[seen.outings.columns["recorder"]].iloc[seen.rows]
+    return pd.factorize(commonest(names, visit, size), sort=True)[0].astype(np.int32)
 
 
 def _site_table(centres: np.ndarray, grid: Grid) -> Table:

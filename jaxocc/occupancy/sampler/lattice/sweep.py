@@ -25,12 +25,13 @@ _ACCEPTANCE = 0.92  # of the Hamiltonian move. Its steps are a small part of a s
 def suits(data: Data) -> bool:
     """A sweep here costs more, which does not pay where sites are few, or their many seasons pin their effects down.
 
-    It takes one field at most, which must simply add to occupancy.
+    It takes one field at most, which must simply add to occupancy; and no known hyperparameter.
     """
     seasons = np.unique(data.unit_site, return_counts=True)[1]
     few_each = seasons.mean() <= MEAN_SEASONS and seasons.max() <= MOST_SEASONS
     fields = [data.occupancy.designs.get(name) for name, term in data.terms.items() if term.projected]
     simple = len(fields) <= 1 and all(design is not None and design.is_lookup for design in fields)
+    simple &= not any(each.known for term in data.terms.values() for each in term.hyperparameters)
     return data.eliminates_sites and simple and len(seasons) >= FEWEST_SITES and bool(few_each)
 
 

@@ -1,0 +1,112 @@
+"""`Trend` as the user meets it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxocc.errors import InputError, checked
+from jaxocc.fitting.sampling import Sampling
+from jaxocc.formulas.written import FullFormula
+from jaxocc.occupancy.model import Occupancy
+from jaxocc.occupancy.structure import Structure, choose_blocks
+from jaxocc.occupancy.terms.setting import Context, Sampled
+from jaxocc.readers.tables import Table
+from jaxocc.surveys.surveys import Surveys
+from jaxocc.trend import pilot, pooling, terms
+from jaxocc.trend.analysis import TrendAnalysis
+from jaxocc.trend.effort import Effort
+from jaxocc.trend.fit import TrendFit
+from jaxocc.trend.prepared import Prepared
+from jaxocc.trend.recording import Recording
+from jaxocc.trend.regions import region_codes
+
+_ROLES = ("occupancy", "detection")
+_WARMUP = 150
+# Three quarters of a turn. Where most sites are occupied, the mass matrix understates how far occupancy and detection
+# can trade with each other, and a quarter turn would cross little of that
+_ARC = 4.7
+
+
+def _under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): each for name, each in arrays.items() if name.startswith(prefix)}
+
+
+def _prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    return {prefix + name: np.asarray(each) for name, each in arrays.items()}
+
+
+class Trend(Occupancy):
+    """One species' trend in opportunistic records, allowing for changes in where, when and how people record.
+
+    It has nothing to tune. What the other species' records say of each visit and site takes the place of covariates.
+
+    Args:
+        surveys: the records of the whole group, from `Surveys.from_records`.
+        species: one that is named in them.
+        regions: a column of the records or sites. Each of its values has its own course over time. Without it, each
+            quarter of the area has.
+    """
+
+    _kind, _title, _fit_class = "trend", "Trend", TrendFit
+
+    @checked
+    def __init__(self, surveys: Surveys, species: str | list[str] | None = None, *, regions: str | None = None) -> None:
+        recording, stored = Recording.of(surveys), self._stored
+        name = surveys._species_name(self._one_species(species, surveys))
+        codes = stored["regions"] if "regions" in stored else region_codes(recording, regions)
+        effort = Effort.of(recording, name, _under("effort_", stored))
+        if not (effort.results == 1).any():
+            raise InputError(
+                f"{name} is only on lists with fewer than {recording.fewest_others} other species, which may be casual "
+                "records, and say nothing of where it was missed. It can have no trend until it is on longer lists."
+            )
+        if "pilot" in stored:
+            table = pooling.restored(stored["pilot"])
+        else:
+            table = pooling.priors(effort, name, _under("shared_", stored) or pooling.references(recording))
+        texts = {role: " + ".join(terms.plain_terms(table, role)["term"].iloc[1:]) for role in _ROLES}
+        formulas = {role: FullFormula(text, role, ()) for role, text in texts.items()}
+        prepared = Prepared(effort, codes)
+        chosen = prepared.selection(name, *(each.plain.variables for each in formulas.values()))
+        priors = terms.PooledPriors(table, pilot.surface_sd(table, recording))
+        context = Context(prepared, Sampled(chosen), priors, stored, self._note)
+        parts = terms.build_terms(formulas, context)
+        choose_blocks([term for each in parts.values() for term in each])
+        context.to_store |= _prefixed("effort_", effort.tables) | {"regions": codes, "pilot": pooling.stored(table)}
+        self._adopt(Structure(name, context, parts), {})
+        self._source, self._arguments, self._recording = surveys, {"species": name, "regions": regions}, recording
+
+    if TYPE_CHECKING:
+
+        def fit(self, *arguments: Any, **options: Any) -> TrendFit: ...
+
+    @staticmethod
+    def _shared(surveys: Surveys) -> dict[str, np.ndarray]:
+        return _prefixed("shared_", pooling.references(Recording.of(surveys)))
+
+    def _analysis(self) -> TrendAnalysis:
+        return TrendAnalysis(self._structure, self._arguments["regions"])
+
+    def _sampling(self, accelerate: bool = True) -> Sampling:
+        """Padded to the visits that could count for any species, so that a scheme needs one program."""
+        sampling, recording = super()._sampling(accelerate), self._recording
+        possible = recording.length >= int(self._stored["effort_fewest_others"])
+        units = len(np.unique(recording.surveys._unit_of["visits"][possible]))
+        return replace(
+            sampling,
+            data=replace(sampling.data.padded(units + 1, int(possible.sum())), arc=np.array(_ARC)),
+            warmup=_WARMUP,
+        )
+
+    def _simulated(self, seen: np.ndarray) -> Surveys:
+        """The same records, but for this species' on the visits that count."""
+        recording, chosen = self._recording, self._structure.chosen
+        before = recording.surveys._results(self._structure.species) == 1
+        after = before.copy()
+        after[recording.visits.index.get_indexer(chosen.visits.frame.index)] = seen
+        lists = recording.lists.with_results(self._structure.species, after)
+        visits = Table(recording.visits.assign(list_length=recording.length - before + after), "the simulated visits")
+        tables, details = recording.surveys._stored()
+        return Surveys._restore(tables | lists.stored()[0] | {"visits": visits}, details)
