@@ -17,7 +17,7 @@ OF_SITES = ("richness", "popularity", "period")
 _USUAL_OTHERS = 4  # at which the covariates of a list's length are 0
 _SHRINKAGE = {"week": 5, "season": 5, "recorder": 4, "site": 2}  # in visits that are just like the average
 _PASSES, _NEWTON_STEPS, _KNOTS = 10, 15, 12
-_BENDS = (0.1, 0.3, 1, 3)  # the typical sizes of a flight period's curve, in logits, among which the data choose
+_BENDS = (0.1, 0.3, 1.0, 3.0)  # a flight period's typical size in logits, among which the data choose
 _LOWEST = -8.0  # of the flight period, in logits from its peak
 
 

@@ -106,8 +106,8 @@ def _methods(result: Fitted) -> str:
     which = f" that listed at least {fewest} other species" * bool(fewest)
     return (
         f"We fitted an occupancy model (MacKenzie et al. 2002) of {result.analysis.species[0]} to the "
-        f"{counted(len(chosen.visit_unit), 'visit')}{which}, in {counted(len(chosen.seasons), 'season')}. Occupancy had "
-        "a trend that varied over space, random walks over the seasons overall and by region, a spatial field, an "
+        f"{counted(len(chosen.visit_unit), 'visit')}{which}, in {counted(len(chosen.seasons), 'season')}. "
+        "Occupancy had a trend that varied over space, random walks overall and by region, a spatial field, an "
         "effect of each site, and covariates for the site's richness in other species and for how often and when it "
         "was visited. Detection had those covariates, the number of other species listed, any recorder's usual list "
         "length, a flight period that moved with year and place, a trend, and effects of each site and season. The "

@@ -83,7 +83,7 @@ class Evidence:
         when = f" from {self.seasons[places[0]]} to {self.seasons[places[-1]]}"
         if found < FEWEST_DETECTIONS:
             return (
-                f"It has records from {counted(found, 'site-season')}{where}{when}; a trend needs {FEWEST_DETECTIONS}."
+                f"Its usable records are from {counted(found, 'site-season')}{where}{when}; a trend needs {FEWEST_DETECTIONS}."
             )
         third = max(1, len(places) // 3)
         for end, part in (("first", places[:third]), ("last", places[-third:])):
