@@ -37,6 +37,8 @@ bench: .venv/.developer
 	$(BIN)/python -m benchmarks.polya_gamma
 	$(BIN)/python -m benchmarks.versus multiocc fastocc crossbill fukaya niwot
 	$(BIN)/python -m benchmarks.dynamics
+	mkdir -p build && $(BIN)/python -m benchmarks.trends run --out build/trends.csv
+	$(BIN)/python -m benchmarks.trends show --out build/trends.csv
 	$(BIN)/python -m benchmarks.releases 93a4ccf asor nngp dragonflies
 	$(BIN)/python -m benchmarks.commands help swiss_tits --warm --out build/bench
 	$(BIN)/python -m benchmarks.prediction build/bench/swiss_tits-1/fit.nc

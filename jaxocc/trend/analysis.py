@@ -8,7 +8,10 @@ from jaxocc.occupancy.analysis import TermsAnalysis
 from jaxocc.occupancy.structure import Structure
 from jaxocc.readers.tables import Table
 from jaxocc.results.occupancy.analysis import Linear
+from jaxocc.results.occupancy.evidence import Evidence
+from jaxocc.results.occupancy.trends import Courses
 from jaxocc.results.sample import Sample
+from jaxocc.storage.record import Record
 from jaxocc.surveys import new_rows
 from jaxocc.surveys.new_rows import Places
 from jaxocc.surveys.raster_rows import Needs
@@ -35,6 +38,14 @@ class TrendAnalysis(TermsAnalysis):
         assert isinstance(structure.surveys, Prepared)
         self.effort, self.regions = structure.surveys.effort, structure.surveys.regions
         self.recording = self.effort.recording
+
+    def cautions(self, record: Record) -> list[str]:
+        index = record.posterior["occupancy_index"].to_numpy()
+        evidence = Evidence.of(self.surveys, self.species[0], np.zeros(len(self.chosen.sites), int), [None])
+        (trend,) = Courses(index.reshape(-1, 1, index.shape[-1]), evidence, True).trends().to_dict("records")
+        doubt = "It has no trend." if trend["reason"] else "Its trend's grade is poor: too uncertain to publish."
+        doubts = [f"{doubt} {trend['reason']}".rstrip()] if trend["grade"] in ("", "poor") else []
+        return [*doubts, *super().cautions(record)]
 
     def needs(self, what: str, typical: bool) -> Needs:
         return super().needs(what, typical)._replace(covariates={}, groups=[])

@@ -90,7 +90,7 @@ def in_words(table: pd.DataFrame, where: str) -> str:
     if unvisited := [span for span, part in zip(spans, parts, strict=True) if not part["visits"].any()]:
         return f"{where}: there was no visit in {' or in '.join(unvisited)}, so recording then cannot be compared."
     changes = "; ".join(_changes(*(part[list(MEASURES)].mean() for part in parts))) or "recording changed little"
-    text = f"{where}, between {spans[0]} and {spans[1]}: {changes}."
+    text = f"{where}, comparing {spans[0]} with {spans[1]}: {changes}."
     if (revisited := np.average(sound["revisited"].fillna(0), weights=sound["sites"])) < _FEW_REVISITS:
         text += (
             f" Only {revisited:.0%} of sites were visited twice in a season, so little tells absence from oversight."

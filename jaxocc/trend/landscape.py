@@ -108,19 +108,19 @@ class Landscape:
         names = [None if self.by is None else as_text(label) for label in self.labels]
         return Evidence.of(analysis.surveys, analysis.species[0], codes, names)
 
+    def _means(self) -> np.ndarray:
+        shares = _totals(self.codes, 1 / np.bincount(self.codes)[self.codes])
+        seasons = len(self.result.analysis.chosen.seasons)
+        draws = np.zeros((Sample(self.result.record, _DRAWS).size, len(self.labels), seasons))
+        for some, season, psi in self.occupancy(np.arange(seasons)):
+            draws[..., season] += (shares[:, some] @ psi).T
+        return draws
+
     def courses(self) -> Courses:
-        if self.recorded and self.by is None:
-            draws = pooled(self.result, "occupancy_index")[:, None]
-        elif (draws := self.result.cache.get(key := ("courses", self.by)) if self.recorded else None) is None:
-            shares, seasons = (
-                _totals(self.codes, 1 / np.bincount(self.codes)[self.codes]),
-                len(self.result.analysis.chosen.seasons),
-            )
-            draws = np.zeros((Sample(self.result.record, _DRAWS).size, len(self.labels), seasons))
-            for some, season, psi in self.occupancy(np.arange(seasons)):
-                draws[..., season] += (shares[:, some] @ psi).T
-            self.result.cache |= {key: draws} if self.recorded else {}
-        return Courses(draws, self.evidence(), self.result.converged and not self.result.settings.approximate)
+        result, kept = self.result, self.result.cache if self.recorded else {}
+        if (key := ("courses", self.by)) not in kept:
+            kept[key] = pooled(result, "occupancy_index")[:, None] if self.recorded and not self.by else self._means()
+        return Courses(kept[key], self.evidence(), result.converged and not result.settings.approximate)
 
     def areas(self, season: int) -> tuple[float, np.ndarray]:
         """The side of a square in km, and (region, draw) the expected area in km² of the squares with the species."""

@@ -124,9 +124,10 @@ def build_terms(formulas: Mapping[str, FullFormula], context: Context) -> dict[P
     def at(role: str, label: str, name: str, copies: int = 1) -> Setting:
         return Setting(context, formulas[role], label, name, copies=copies)
 
-    occupancy: list[FormulaTerm]
-    detection: list[FormulaTerm]
-    occupancy, detection = ([Fixed(at(role, each.text, f"{role}_coef"), each.plain)] for role, each in formulas.items())
+    def plain(role: str) -> list[FormulaTerm]:
+        return [Fixed(at(role, formulas[role].text, f"{role}_coef"), formulas[role].plain)]
+
+    occupancy, detection = plain("occupancy"), plain("detection")
     occupancy.append(RandomWalk(at("occupancy", "rw(season)", "season"), "season"))
     if (regions := context.chosen.units.frame[REGION].nunique()) > 1:
         walk = RandomWalk(at("occupancy", "rw(season, by=region)", "region", regions), "season")

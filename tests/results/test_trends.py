@@ -109,7 +109,7 @@ def test_the_risk_of_bias_is_put_in_words():
     assert list(table["sites"]) == [30, 30, 60, 60, 90, 90] and list(table["returned"][1:3]) == [1, 0.5]
     words = bias.in_words(table, "Here")
     for text in (
-        "between 2000 to 2001 and 2004 to 2005",
+        "comparing 2000 to 2001 with 2004 to 2005",
         "from 30 to 90",
         "from 4.0 to 1.0",
         "from 0% to 100%",

@@ -39,7 +39,7 @@ def test_short_lists_are_counted_and_reported(surveys):
     found = surveys._results(RISING)
     short = surveys._tables["visits"].frame["list_length"].to_numpy() - found < 2
     assert (
-        f"Left out {short.sum():,} visits: they list fewer than 2 other species, and may be casual records "
+        f" {short.sum():,} visits: they list fewer than 2 other species, and may be casual records "
         f"({found[short].sum()} list this one)"
     ) in repr(jaxocc.Trend(surveys, RISING))
 

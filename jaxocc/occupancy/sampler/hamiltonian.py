@@ -98,7 +98,7 @@ def update_effects(key: Array, state: State, data: Data) -> State:
         effects = displaced(start, shared := color(white[0]), white[1], factors, data)
         if bordered is not None:
             effects[bordered.name] -= follows @ shared
-        if data.centred is not None:
+        if data.centred is not None and fisher.centring is not None:
             effects[data.centred.name] -= (
                 single(shared[spans(data.shared)[data.detection.coefficients.name]]) @ fisher.centring
             )

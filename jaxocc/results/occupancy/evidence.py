@@ -82,9 +82,8 @@ class Evidence:
             return f"There is no usable record of it{where}."
         when = f" from {self.seasons[places[0]]} to {self.seasons[places[-1]]}"
         if found < FEWEST_DETECTIONS:
-            return (
-                f"Its usable records are from {counted(found, 'site-season')}{where}{when}; a trend needs {FEWEST_DETECTIONS}."
-            )
+            sites = counted(found, "site-season")
+            return f"It has usable records from {sites}{where}{when}; a trend needs {FEWEST_DETECTIONS}."
         third = max(1, len(places) // 3)
         for end, part in (("first", places[:third]), ("last", places[-third:])):
             if (visited := int(self.visited[region, part].sum())) < FEWEST_VISITED:
