@@ -26,7 +26,9 @@ def workspace(shared, tmp_path, monkeypatch):
 
 
 @pytest.mark.integration
-@pytest.mark.parametrize("name", ["crossbill", "multiocc", "fastocc", "multistate", "study"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("crossbill", marks=pytest.mark.slow), "multiocc", "fastocc", "multistate", "study"]
+)
 def test_a_notebook_runs_and_shows_its_results(name, workspace):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "outputs can hold local paths; clear them"

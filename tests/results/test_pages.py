@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
+import jaxocc
 from jaxocc.results.plots.maps import Layer, maps
 from jaxocc.storage.export import write_csv
 from tests.results.conftest import NASTY

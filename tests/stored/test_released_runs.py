@@ -59,7 +59,7 @@ def test_knots_in_another_order_would_be_caught(name, monkeypatch):
 
 
 @pytest.mark.integration
-@pytest.mark.parametrize("name", [*NAMES, TERMS, *LIKELIHOODS])
+@pytest.mark.parametrize("name", [*NAMES, TERMS, *(pytest.param(each, marks=pytest.mark.slow) for each in LIKELIHOODS)])
 def test_a_checkpoint_and_a_fit_carry_on(name, tmp_path, quick_compiles):
     then, (model, options) = jaxocc.load(RUNS[name] / "out/fit.nc"), read_config(RUNS[name] / "run.toml")
     resumed = model.fit(**options, checkpoint=shutil.copy(RUNS[name] / "checkpoint.zip", tmp_path))
