@@ -243,6 +243,11 @@ def site_regions(surveys: Joined, sites: pd.Index, column: str) -> tuple[np.ndar
         # A grid cell can straddle a border, and goes to the region with most of its visits
         values = pd.Series(commonest(visits.frame[name], surveys._site_of["visits"], len(surveys._sites)))
         values = _take(values, surveys._sites.get_indexer(sites))
+    elif surveys._from_records and not surveys._tables["sites"].find(column):
+        raise InputError(
+            f"There is no column {column!r} in the visits or the sites. To keep a column of the records, name it in "
+            f"`covariates`, as in from_records(..., covariates=[{column!r}])."
+        )
     else:
         values = site_values(surveys, column, sites, "A site must lie in one region. Correct it.")
     if len(lacking := sites[values.isna().to_numpy()]):

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -35,6 +35,10 @@ def _under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarra
 
 def _prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return {prefix + name: np.asarray(each) for name, each in arrays.items()}
+
+
+def _unsharded(count: int) -> NoReturn:
+    raise InputError("Sharding is not built for Trend. Leave out `shards`; a batch shares out the species.")
 
 
 class Trend(Occupancy):
@@ -94,11 +98,8 @@ class Trend(Occupancy):
         sampling, recording = super()._sampling(accelerate), self._recording
         possible = recording.length >= int(self._stored["effort_fewest_others"])
         units = len(np.unique(recording.surveys._unit_of["visits"][possible]))
-        return replace(
-            sampling,
-            data=replace(sampling.data.padded(units + 1, int(possible.sum())), arc=np.array(_ARC)),
-            warmup=_WARMUP,
-        )
+        data = replace(sampling.data.padded(units + 1, int(possible.sum())), arc=np.array(_ARC))
+        return replace(sampling, data=data, warmup=_WARMUP, partition=_unsharded)
 
     def _simulated(self, seen: np.ndarray) -> Surveys:
         """The same records, but for this species' on the visits that count."""

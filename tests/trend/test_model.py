@@ -139,6 +139,13 @@ def test_records_that_cannot_give_a_trend_are_refused(change, message):
         jaxocc.Trend(scheme.surveys(change(scheme.records())), RISING)
 
 
+def test_shards_and_a_column_that_was_not_kept_are_refused(surveys):
+    with pytest.raises(jaxocc.InputError, match="not built for Trend"):
+        jaxocc.Trend(surveys, RISING)._sampling().partition(2)
+    with pytest.raises(jaxocc.InputError, match=r"covariates=\['county'\]"):
+        jaxocc.Trend(surveys, RISING, regions="county")
+
+
 def test_planned_surveys_are_sent_to_occupancy():
     with pytest.raises(jaxocc.InputError, match="from_records.*use Occupancy"):
         jaxocc.Trend(jaxocc.Surveys(pd.DataFrame({"site": 1, "season": [1, 2, 3], "wren": [0, 1, 1]})), "wren")
