@@ -56,7 +56,7 @@ def read_config(path: Path) -> Config:
     sections = configs.parse(path, (*configs.SECTIONS, "batch"))
     if (kind := sections["model"].setdefault("kind", "fastocc")) not in _KINDS:
         raise InputError(
-            f'{path.name} has kind = {kind!r}, but a batch fits "trend" or "fastocc". Change it, or use `jaxocc fit`.'
+            f'{path.name} has kind = {kind!r}, but a batch fits "fastocc" or "trend". Change it, or use `jaxocc fit`.'
         )
     model = configs.model_options(sections["model"], path)[2]
     listed = model.pop("species", None)

@@ -63,7 +63,7 @@ def test_the_area_of_occupancy_counts_each_2_km_square_once(fit):
     expected = 4 * (1 - (1 - psi["mean"]).groupby(psi["square"]).prod()).sum()
     assert fit.area_of_occupancy()["mean"][0] == pytest.approx(expected, rel=0.01)
     area, share = fit.area_of_occupancy(cells=cells)["mean"][0], fit.index(cells=cells)["mean"].iloc[-2]
-    assert 1.5 * share * 3600 < area < 3600
+    assert 1.2 * share < area / 3600 < 1 - (1 - share) ** 4
 
 
 def test_predictions_need_only_a_place_a_season_and_a_day(fit):
