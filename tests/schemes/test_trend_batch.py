@@ -13,6 +13,7 @@ import pytest
 from typer.testing import CliRunner
 
 from jaxocc.cli.main import app
+from jaxocc.engine import convergence
 from jaxocc.trend import pooling
 from tests.trend import scheme
 from tests.trend.scheme import NORTH, RISING, SOUTHERN
@@ -99,7 +100,7 @@ def in_a_browser(folder):
 @pytest.mark.integration
 def test_a_scheme_from_its_records_to_its_page(project, threads, monkeypatch):
     folder, pooled, references = project.folder, [], pooling.references
-    monkeypatch.setattr("jaxocc.engine.convergence.MAX_RHAT", 1.1)  # so that the fits are short
+    monkeypatch.setattr(convergence.shortfalls, "__defaults__", (1.1,))  # the limit of R-hat, so that fits are short
     monkeypatch.setattr(pooling, "references", lambda recording: pooled.append(1) or references(recording))
     assert run(folder, CONFIG, "--scheduler", threads).exit_code == 0
     trends = project.table("trends").set_index(["species", "region", "period"]).sort_index()
