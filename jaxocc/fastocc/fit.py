@@ -66,6 +66,7 @@ class FastOccFit(OccupancyFit):
 
     @checked
     def index(self, by: str | None = None, prob: Probability = 0.95) -> pd.DataFrame:
+        """The mean probability of occupancy, as for `Occupancy`. It warns of a region with too few records."""
         table = super().index(by, prob)
         if by is not None:
             self._warn(by)
@@ -81,6 +82,7 @@ class FastOccFit(OccupancyFit):
         relative: bool = False,
         prob: Probability = 0.95,
     ) -> pd.DataFrame:
+        """The index in `end` less that in `start`, as for `Occupancy`. It warns if the records cannot support that."""
         table = super().change(start, end, by=by, relative=relative, prob=prob)
         self._warn(by, [table["start"].iloc[0], table["end"].iloc[0]])
         return table

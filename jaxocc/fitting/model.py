@@ -162,7 +162,7 @@ class Model(ABC, Generic[F]):
         return Definition(self._kind, self._source, self._arguments, self._stored)
 
     @classmethod
-    def _given(cls, stored: Mapping[str, np.ndarray], source: Any, **arguments: Any) -> Self:
+    def _given(cls, stored: Mapping[str, np.ndarray], source: Any, /, **arguments: Any) -> Self:
         """A model that takes these arrays, and does not derive them."""
         model = cls.__new__(cls)
         model._stored = stored
