@@ -132,8 +132,8 @@ def test_pages_give_the_names_under_the_figures_with_one_warning_in_all(installe
     with pytest.warns(JaxoccWarning) as raised:
         pictures = [report.Picture(kinds(ASIAN[:3])[kind](), "A caption") for kind in ("traces", "estimators")]
         page = report.render("Report", [], [report.Section("Figures", pictures)], "1")
-        none = pd.DataFrame({"species": []})
-        front = overview.render("", [], pictures[1], none, none, [], "1")
+        none = pd.DataFrame({"species": [], "mean": []})
+        front = overview.render("", overview.Views.plain([pictures[1]], none, none), none, [], [], "1")
     assert len(raised) == 1 and base64.b64decode(pictures[0].png).startswith(b"\x89PNG")
     assert page.count("“[higara]” is ヒガラ\n“[7EA2 5634 84DD 9E4A]” is 红嘴蓝鹊") == page.count("fonts-noto-cjk") == 2
     assert "“[higara]” is ヒガラ" in front
