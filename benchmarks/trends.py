@@ -30,7 +30,7 @@ def _sampled(make: Callable[..., Any], *formulas: str) -> Method:
     def method(surveys: Any, species: str, seed: int) -> np.ndarray:
         from jaxocc.results.occupancy.trends import growth
 
-        index = make(surveys, species, *formulas).fit(seed, chains=1, draws=250).posterior["occupancy_index"]
+        index = make(surveys, species, *formulas).fit(seed, chains=1, draws=200).posterior["occupancy_index"]
         return growth(index.to_numpy()[0], index["season"].to_numpy())
 
     return method

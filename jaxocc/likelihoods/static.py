@@ -77,7 +77,7 @@ class Static(Unlinked):
     def information(self, predictors: Predictors) -> Information:
         occupancy, detection = predictors["occupancy"].astype(float), predictors["detection"]
         psi, absent = jax.nn.sigmoid(occupancy), jax.nn.sigmoid(-occupancy)
-        p = jax.nn.sigmoid(self._detection(detection)).astype(float)
+        p = jax.nn.sigmoid(self.unpadded(detection)).astype(float)
         return Information(
             {"occupancy": psi * absent, "detection": take(psi, self.visit_unit) * p * (1 - p)},
             absent * jax.nn.sigmoid(occupancy + self.log_missed(detection)),

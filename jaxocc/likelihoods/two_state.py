@@ -58,7 +58,7 @@ class TwoState(Likelihood):
         """The visits on which a false detection can happen; None if there are none."""
         return None if self.doubted is None else self.doubted.any(axis=0)
 
-    def _detection(self, logit: Float[Array, " visit"]) -> Float[Array, " visit"]:
+    def unpadded(self, logit: Float[Array, " visit"]) -> Float[Array, " visit"]:
         return logit if self.real is None else jnp.where(self.real, logit, _NEVER)
 
     def _false(self, predictors: Predictors) -> Float[Array, " visit"]:
@@ -66,13 +66,13 @@ class TwoState(Likelihood):
 
     def log_missed(self, detection: Float[Array, " visit"]) -> Float[Array, " unit"]:
         """The log probability that every visit to an occupied unit misses the species."""
-        return -sum_by(softplus(self._detection(detection)), self.visit_unit, len(self.found))
+        return -sum_by(softplus(self.unpadded(detection)), self.visit_unit, len(self.found))
 
     def missed(self, detection: Float[Array, " visit"]) -> Float[Array, " unit"]:
         """The same probability with no logarithm, which is quicker on a CPU. It may underflow."""
         if for_gpu():  # which adds atomically, but multiplies by retrying
             return jnp.exp(self.log_missed(detection))
-        return product_by(jax.nn.sigmoid(-self._detection(detection)), self.visit_unit, len(self.found))
+        return product_by(jax.nn.sigmoid(-self.unpadded(detection)), self.visit_unit, len(self.found))
 
     def found_log_density(self, detection: Float[Array, " visit"], log_missed: Float[Array, " unit"]) -> Array:
         """Of the visits to the units where the species was found."""
@@ -80,7 +80,7 @@ class TwoState(Likelihood):
 
     def detection_gradient(self, present: Float[Array, " unit"], detection: Float[Array, " visit"]) -> Array:
         """From each unit's posterior chance of being occupied, if no detection is false."""
-        return self.seen - take(present, self.visit_unit) * (1 - jax.nn.sigmoid(-self._detection(detection)))
+        return self.seen - take(present, self.visit_unit) * (1 - jax.nn.sigmoid(-self.unpadded(detection)))
 
     def _log_evidence(self, predictors: Predictors) -> Pair:
         logits = self._false(predictors), predictors["detection"]
@@ -125,7 +125,7 @@ class TwoState(Likelihood):
 
     def surveyed(self, key: Array, present: Bool[Array, " unit"], predictors: Predictors) -> Self:
         """With new results, given the states."""
-        present, detection = take(present, self.visit_unit), predictors["detection"]
+        present, detection = take(present, self.visit_unit), self.unpadded(predictors["detection"])
         if self.doubted is None:
             return self.with_results(present & jr.bernoulli(key, jax.nn.sigmoid(detection)))
         return self.with_results(

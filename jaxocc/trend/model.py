@@ -21,12 +21,9 @@ from jaxocc.trend.fit import TrendFit
 from jaxocc.trend.prepared import Prepared
 from jaxocc.trend.recording import Recording
 from jaxocc.trend.regions import region_codes
+from jaxocc.trend.sampler import sweep
 
 _ROLES = ("occupancy", "detection")
-_WARMUP = 150
-# Three quarters of a turn. Where most sites are occupied, the mass matrix understates how far occupancy and detection
-# can trade with each other, and a quarter turn would cross little of that
-_ARC = 4.7
 
 
 def _under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -98,8 +95,8 @@ class Trend(Occupancy):
         sampling, recording = super()._sampling(accelerate), self._recording
         possible = recording.length >= int(self._stored["effort_fewest_others"])
         units = len(np.unique(recording.surveys._unit_of["visits"][possible]))
-        data = replace(sampling.data.padded(units + 1, int(possible.sum())), arc=np.array(_ARC))
-        return replace(sampling, data=data, warmup=_WARMUP, partition=_unsharded)
+        data = sampling.data.padded(units + 1, int(possible.sum()))
+        return replace(sampling, sampler=sweep.SAMPLER, data=data, warmup=sweep.WARMUP, partition=_unsharded)
 
     def _simulated(self, seen: np.ndarray) -> Surveys:
         """The same records, but for this species' on the visits that count."""

@@ -8,12 +8,9 @@ import numpy as np
 import pytest
 
 from jaxocc.latent import fixed, normals
-from jaxocc.latent.hyperparameters import Known
 from jaxocc.likelihoods import abundance, dynamic, two_state
-from jaxocc.occupancy import structure
 from jaxocc.occupancy.sampler import hamiltonian, sweep
 from jaxocc.occupancy.sampler.lattice import sweep as lattice
-from jaxocc.occupancy.terms.priors import Priors
 from tests.monte_carlo import z_limit
 from tests.occupancy import cases, kinds
 from tests.occupancy.joint import geweke_scores
@@ -63,23 +60,6 @@ def test_so_it_does_on_the_lattice(occupancy, priors, monkeypatch):
     model = cases.model(TABLE, f"{occupancy} + (1 | site)", "s(day, k=4) + (1 | site:season)", priors=priors)
     assert model._on_lattice
     found = scores(model, 750)
-    assert found.max() < z_limit(len(found)), np.round(found, 1)
-
-
-@pytest.mark.slow
-def test_so_it_does_with_trends_known_scales_and_longer_trajectories(monkeypatch):
-    sd, known = Priors.sd, {"site": 1.5, "detection_group": 1.2}
-
-    def some_known(priors, stem, unit, start):
-        return Known.at("sd", known[stem]) if stem in known else sd(priors, stem, unit, start)
-
-    monkeypatch.setattr(Priors, "sd", some_known)
-    monkeypatch.setattr(Priors, "length", lambda _, stem, extent, *__: Known.at("length", extent / 3, extent))
-    monkeypatch.setattr(structure, "MOST_SHARED_LEVELS", 1)
-    model = cases.model(TABLE, "habitat + rw(season) + gp(x, y, grid_step=40) + (1 | site)", "effort + (1 | site)")
-    model._structure.data = data = replace(model._structure.data, arc=np.array(4.7))
-    assert data.centred is not None
-    found = scores(model)
     assert found.max() < z_limit(len(found)), np.round(found, 1)
 
 

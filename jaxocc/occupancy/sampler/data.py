@@ -1,7 +1,6 @@
 """What the sampler reads, and the posterior density. A *unit* is a site in a season with at least one visit."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,7 +44,6 @@ class Data:
         others: those of false positives, colonisation and extinction. The last two have designs as `grid` does.
         by_cluster: for a term of the visits whose level and copy never change within a cluster, those of each.
         grid: the designs of `occupancy` at every season and site. Each array is (season or 1, site or 1).
-        arc: a trajectory's mean turn in radians, if the model needs another than the usual.
     """
 
     shape: tuple[int, int] = static()
@@ -56,7 +54,6 @@ class Data:
     grid: dict[str, Design]
     others: tuple[Predictor, ...] = ()
     shard: Slice | None = None
-    arc: Any = None
 
     @property
     def static(self) -> Static:
@@ -94,12 +91,6 @@ class Data:
     def eliminates_sites(self) -> bool:
         """Whether the site effects take that place, and follow the other terms by their Schur complement."""
         return SITE in self.terms and self.bordered is None and isinstance(self.likelihood, Static)
-
-    @property
-    def centred(self) -> Term | None:
-        """A large detection group whose sd is known. Beside eliminated sites, it follows detection's coefficients."""
-        large = (term for term in self.detection.terms if term.block == "diagonal" and not term.scalars)
-        return next(large, None) if self.eliminates_sites else None
 
     @property
     def sites(self) -> int:

@@ -9,15 +9,13 @@ import jax.numpy as jnp
 import jax.random as jr
 from jax import Array, lax
 
-from jaxocc.latent.design import Design, cross
-from jaxocc.latent.gram import Gram, spans
+from jaxocc.latent.gram import Gram
 from jaxocc.latent.term import Term, single
 from jaxocc.likelihoods.static import Static
 from jaxocc.occupancy.sampler.data import SITE, Data, Point
 from jaxocc.occupancy.sampler.information import Expected, Information, Simulated
 from jaxocc.occupancy.sampler.state import Fisher, State
 from jaxocc.sampling.across import summed
-from jaxocc.sampling.indexing import take
 
 _PROBES = 8
 _SURVEYS = 8  # simulated at each renewal, where the information has no closed form
@@ -68,27 +66,9 @@ def _whole(key: Array, information: Information) -> Fisher:
     return Fisher(summed(information.gram.matrix(shared)), _own(key, information, lambda own: 1.0), border)
 
 
-def _centring(group: Term, expected: Expected) -> tuple[Array, Design, Array]:
-    """How far each of a group's effects falls as each coefficient rises; the design then left; and its prior's cost."""
-    detection, precision = expected.data.detection, jnp.exp(-2 * expected.point.scales[group.name][0])
-    levels, design = detection.design(group.name), detection.design(detection.coefficients.name)
-    weight = jnp.maximum(expected.by_row("detection"), 0)
-    falls = cross(levels, weight, design) / (levels.diagonal(weight) + precision)[:, None]
-    return (
-        single(falls.T),
-        Design(columns=design.columns - take(single(falls), levels.index).T),
-        precision * falls.T @ falls,
-    )
-
-
 def _without_sites(key: Array, state: State, data: Data) -> Fisher:
     expected, variance = Expected(state, data), jnp.exp(2 * state.scales[SITE][0])
     shared, gram = [expected.placed(term) for term in data.shared], expected.gram
-    falls, extra = None, jnp.zeros((sum(term.size for term in data.shared),) * 2)
-    if data.centred is not None:
-        (falls, design, cost), fixed = _centring(data.centred, expected), data.detection.coefficients
-        shared = [expected.placed(fixed, design) if each.term is fixed else each for each in shared]
-        extra = extra.at[(spans(data.shared)[fixed.name],) * 2].set(cost)
     own = _own(key, expected, lambda own: 1 / (1 + variance * own[SITE]))
     kept = 1 / (1 + variance * own[SITE])
     sites = expected.placed(data.terms[SITE])
@@ -101,8 +81,7 @@ def _without_sites(key: Array, state: State, data: Data) -> Fisher:
         for each in shared
     ]
     return Fisher(
-        shared=summed(Gram(gram.weights, sites, variance).matrix(shared)) + extra,
-        centring=falls,
+        shared=summed(Gram(gram.weights, sites, variance).matrix(shared)),
         own=own,
         site_sd=summed(jnp.concatenate(by_sd)),
         unit=single(jnp.maximum(expected.by_row("occupancy"), 0)),

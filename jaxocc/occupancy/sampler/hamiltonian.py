@@ -61,9 +61,7 @@ def transition(
     jitter_key, move_key = jr.split(key)
     jitter = jr.uniform(jitter_key, (2,), minval=0.75, maxval=1.25)
     step_size = state.step_size.size * jitter[0]
-    steps = jnp.clip(jnp.round((ARC if data.arc is None else data.arc) * jitter[1] / step_size), 1, MOST_STEPS).astype(
-        jnp.int32
-    )
+    steps = jnp.clip(jnp.round(ARC * jitter[1] / step_size), 1, MOST_STEPS).astype(jnp.int32)
     origin = jnp.zeros(size), jax.tree.map(jnp.zeros_like, parts)
     end = hmc(move_key, gradient_fn, origin, step_size, steps, climbing=state.climbing, noise=momentum)
     return end.position, HMCInfo(end.acceptance, end.diverging)
@@ -98,10 +96,6 @@ def update_effects(key: Array, state: State, data: Data) -> State:
         effects = displaced(start, shared := color(white[0]), white[1], factors, data)
         if bordered is not None:
             effects[bordered.name] -= follows @ shared
-        if data.centred is not None and fisher.centring is not None:
-            effects[data.centred.name] -= (
-                single(shared[spans(data.shared)[data.detection.coefficients.name]]) @ fisher.centring
-            )
         if not data.eliminates_sites:
             return effects, data.occupancy(effects, state.caches)
         occupancy = data.occupancy(without(effects, SITE), state.caches)

@@ -28,9 +28,6 @@ class Fisher(NamedTuple):
     unit: Float[Array, " unit"] | None = None  # of a unit's occupancy predictor
     unit_detection: Float[Array, " unit"] | None = None  # between that and detection at all of the unit's visits
     site_detection: Float[Array, "value site"] | None = None  # between a site's effect and other detection terms
-    centring: Float[Array, "coefficient level"] | None = (
-        None  # how the `centred` group follows detection's coefficients
-    )
 
 
 @pytree
