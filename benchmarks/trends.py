@@ -71,7 +71,7 @@ def run(options: argparse.Namespace) -> None:
             records, truth = simulated(scenario, seed)
             surveys = jaxocc.Surveys.from_records(records)
             for name in options.methods:
-                for species, true in truth[["species", "trend"]].itertuples(False):
+                for species, true in truth[["species", "trend"]][: options.species].itertuples(False):
                     if (keys := (scenario, seed, species, name)) not in done:
                         rates = methods()[name](surveys, species, seed)
                         row = [*keys, true, rates.mean(), *np.quantile(rates, [0.025, 0.975])]
@@ -130,7 +130,8 @@ def main() -> None:
     parser.add_argument("--scenarios", nargs="+", choices=(every := [*BIASED, *isaac.SCENARIOS]), default=every)
     parser.add_argument("--methods", nargs="+", choices=list(methods()), default=list(methods()))
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2], help="of each scheme of 30 species")
-    parser.add_argument("--replicates", type=int, default=40, help="of each of Isaac's scenarios; half have a decline")
+    parser.add_argument("--species", type=int, help="fit only the first so many of each scheme")
+    parser.add_argument("--replicates", type=int, default=20, help="of each of Isaac's scenarios; half have a decline")
     parser.add_argument("--figure", type=Path)
     options = parser.parse_args()
     {"run": run, "show": show}[options.what](options)

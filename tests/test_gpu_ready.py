@@ -11,7 +11,7 @@ import xarray as xr
 from jax.extend.core import jaxprs_in_params
 
 from benchmarks.gpu import agreement
-from jaxocc import Census, Multistate
+from jaxocc import Census, Multistate, Trend
 from jaxocc.engine import devices
 from jaxocc.engine.convergence import summarise
 from jaxocc.engine.runtime import precision
@@ -24,6 +24,7 @@ from tests.multiocc import community
 from tests.multistate import cases
 from tests.occupancy import cases as terms
 from tests.occupancy import kinds
+from tests.trend import scheme as recorded
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")
 GPU_CALLS = re.compile(r"cu(solver|blas|sparse)?_\w+|mhlo\.topk")
@@ -36,6 +37,7 @@ MODELS = {
     "terms": lambda: terms.named("changing", terms.visits()),
     "dynamic": lambda: kinds.named("dynamic with changing fields", kinds.visits()),
     "abundance": lambda: kinds.named("abundance with sources", kinds.visits()),
+    "trend": lambda: Trend(recorded.surveys(), recorded.RISING),
     "grid": lambda: Multistate(Census(cases.design(cases.grid(12, 12), [0, 1, 3, 4], replicates=2))),
     "large grid": lambda: Multistate(Census(cases.design(cases.grid(20, 20), [0, 1, 3]))),
     "tiles": lambda: Multistate(Census(cases.design(cases.grid(20, 20), [0, 1, 3])), "full"),

@@ -1,11 +1,10 @@
 """Occupancy over a set of cells, in every season: the recorded sites, or all of a country's cells."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.special import expit
 
 from jaxocc.errors import InputError, counted, warn
@@ -23,9 +22,11 @@ from jaxocc.surveys import new_rows
 from jaxocc.surveys.new_rows import Places
 from jaxocc.surveys.selection import site_regions
 from jaxocc.trend.analysis import TrendAnalysis
+from jaxocc.trend.pilot import totals
 from jaxocc.trend.terms import REGION
 
 Fitted = Result[TrendAnalysis]
+T = TypeVar("T")
 _DRAWS = 1000
 _SQUARE = 2000  # metres: the Red List's, for the area of occupancy
 
@@ -69,16 +70,11 @@ class Landscape:
 
         A cell's logit is a straight line over time, plus its region's course.
         """
-        analysis, structure, sample = (
-            self.result.analysis,
-            self.result.analysis.structure,
-            Sample(self.result.record, _DRAWS),
-        )
+        analysis, sample = self.result.analysis, Sample(self.result.record, _DRAWS)
+        structure = analysis.structure
         terms, labels, (site, xy) = analysis.terms("occupancy"), analysis.chosen.seasons, self.places
-        decades, seasonal = (
-            analysis.recording.decades(labels.to_numpy(float)),
-            [term for term in terms if "season" in term.groups],
-        )
+        decades = analysis.recording.decades(labels.to_numpy(float))
+        seasonal = [term for term in terms if "season" in term.groups]
         assert xy is not None
         cells = analysis.completed(Table(pd.DataFrame(index=range(len(site))), "the cells"), self.places)
         rows, later = (
@@ -94,22 +90,31 @@ class Landscape:
         courses = courses.reshape(len(labels), len(regions), -1).astype(np.float32)
         for start in range(0, len(site), step := BLOCK // sample.size):
             level = middle(some := slice(start, start + step))
-            slope, level = (
-                ((last(some) - level) / decades[-1]).astype(np.float32),
-                (level + steady(some)).astype(np.float32),
-            )
+            slope = ((last(some) - level) / decades[-1]).astype(np.float32)
+            level = (level + steady(some)).astype(np.float32)
             for season in seasons:
                 yield some, season, expit(level + np.float32(decades[season]) * slope + courses[season, region[some]])
 
-    def evidence(self) -> Evidence:
+    def _remembered(self, name: str, make: Callable[[], T]) -> T:
+        kept = self.result.cache if self.recorded else {}
+        if (key := (name, self.by)) not in kept:
+            kept[key] = make()
+        return cast(T, kept[key])
+
+    def _evidence(self) -> Evidence:
         analysis, site = self.result.analysis, self.places.site
         codes = np.full(len(analysis.chosen.sites), -1)
         codes[site[site >= 0]] = self.codes[site >= 0]
         names = [None if self.by is None else as_text(label) for label in self.labels]
         return Evidence.of(analysis.surveys, analysis.species[0], codes, names)
 
+    def evidence(self) -> Evidence:
+        return self._remembered("evidence", self._evidence)
+
     def _means(self) -> np.ndarray:
-        shares = _totals(self.codes, 1 / np.bincount(self.codes)[self.codes])
+        if self.recorded and not self.by:
+            return pooled(self.result, "occupancy_index")[:, None]
+        shares = totals(self.codes, 1 / np.bincount(self.codes)[self.codes]).tocsc()
         seasons = len(self.result.analysis.chosen.seasons)
         draws = np.zeros((Sample(self.result.record, _DRAWS).size, len(self.labels), seasons))
         for some, season, psi in self.occupancy(np.arange(seasons)):
@@ -117,10 +122,8 @@ class Landscape:
         return draws
 
     def courses(self) -> Courses:
-        result, kept = self.result, self.result.cache if self.recorded else {}
-        if (key := ("courses", self.by)) not in kept:
-            kept[key] = pooled(result, "occupancy_index")[:, None] if self.recorded and not self.by else self._means()
-        return Courses(kept[key], self.evidence(), result.converged and not result.settings.approximate)
+        sound = self.result.converged and not self.result.settings.approximate
+        return Courses(self._remembered("courses", self._means), self.evidence(), sound)
 
     def areas(self, season: int) -> tuple[float, np.ndarray]:
         """The side of a square in km, and (region, draw) the expected area in km² of the squares with the species."""
@@ -128,13 +131,8 @@ class Landscape:
         assert xy is not None
         side = size if _SQUARE % size else _SQUARE
         squares, square = np.unique(np.column_stack([self.codes, xy // side]), axis=0, return_inverse=True)
-        members, empty = _totals(square, np.ones(len(square), np.float32)), np.zeros((), np.float32)
+        members, empty = totals(square, np.ones(len(square), np.float32)).tocsc(), np.zeros((), np.float32)
         for some, _, psi in self.occupancy(np.array([season])):
             empty = empty + members[:, some] @ np.log1p(-np.minimum(psi, 1 - 1e-6))
-        return side / 1000, _totals(squares[:, 0].astype(int), np.full(len(squares), (side / 1000) ** 2)) @ -np.expm1(
-            empty
-        )
-
-
-def _totals(group: np.ndarray, weight: np.ndarray) -> sparse.csc_array:
-    return sparse.csc_array((weight, (group, np.arange(len(group)))))
+        by_region = totals(squares[:, 0].astype(int), np.full(len(squares), (side / 1000) ** 2))
+        return side / 1000, by_region @ -np.expm1(empty)

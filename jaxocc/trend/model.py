@@ -1,7 +1,7 @@
 """`Trend` as the user meets it."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -10,7 +10,8 @@ from jaxocc.errors import InputError, checked
 from jaxocc.fitting.sampling import Sampling
 from jaxocc.formulas.written import FullFormula
 from jaxocc.occupancy.model import Occupancy
-from jaxocc.occupancy.structure import Structure, choose_blocks
+from jaxocc.occupancy.sampler.data import Data
+from jaxocc.occupancy.structure import Structure
 from jaxocc.occupancy.terms.setting import Context, Sampled
 from jaxocc.readers.tables import Table
 from jaxocc.surveys.surveys import Surveys
@@ -74,7 +75,6 @@ class Trend(Occupancy):
         priors = terms.PooledPriors(table, pilot.surface_sd(table, recording))
         context = Context(prepared, Sampled(chosen), priors, stored, self._note)
         parts = terms.build_terms(formulas, context)
-        choose_blocks([term for each in parts.values() for term in each])
         context.to_store |= _prefixed("effort_", effort.tables) | {"regions": codes, "pilot": pooling.stored(table)}
         self._adopt(Structure(name, context, parts), {})
         self._source, self._arguments, self._recording = surveys, {"species": name, "regions": regions}, recording
@@ -90,13 +90,18 @@ class Trend(Occupancy):
     def _analysis(self) -> TrendAnalysis:
         return TrendAnalysis(self._structure, self._arguments["regions"])
 
+    @cached_property
+    def _padded(self) -> Data:
+        """To the visits that could count for any species, so that a scheme needs one program."""
+        possible = self._recording.length >= int(self._stored["effort_fewest_others"])
+        units = len(np.unique(self._recording.surveys._unit_of["visits"][possible]))
+        return self._structure.data.padded(units + 1, int(possible.sum()))
+
     def _sampling(self, accelerate: bool = True) -> Sampling:
-        """Padded to the visits that could count for any species, so that a scheme needs one program."""
-        sampling, recording = super()._sampling(accelerate), self._recording
-        possible = recording.length >= int(self._stored["effort_fewest_others"])
-        units = len(np.unique(recording.surveys._unit_of["visits"][possible]))
-        data = sampling.data.padded(units + 1, int(possible.sum()))
-        return replace(sampling, sampler=sweep.SAMPLER, data=data, warmup=sweep.WARMUP, partition=_unsharded)
+        sampling, data = super()._sampling(accelerate), self._padded
+        return Sampling(
+            sweep.SAMPLER, data, sweep.WARMUP, sweep.working_bytes(data), None, _unsharded, sampling.program
+        )
 
     def _simulated(self, seen: np.ndarray) -> Surveys:
         """The same records, but for this species' on the visits that count."""

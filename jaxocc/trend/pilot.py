@@ -34,8 +34,9 @@ def product(columns: Mapping[str, np.ndarray], term: str, rows: np.ndarray) -> n
     )
 
 
-def _totals(group: np.ndarray) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
+def totals(group: np.ndarray, weight: np.ndarray | None = None) -> sparse.csr_array:
+    """The matrix that sums rows by their group."""
+    return sparse.csr_array((np.ones(len(group)) if weight is None else weight, (group, np.arange(len(group)))))
 
 
 class Marginal:
@@ -46,17 +47,15 @@ class Marginal:
     ) -> None:
         """`site` and the design of `occupancy` have a row for each unit, and the rest a row for each visit."""
         self.site, self.unit, self.seen, self.occupancy, self.detection = site, unit, seen, occupancy, detection
-        self.to_sites, self.to_units = _totals(site), _totals(unit)
+        self.to_sites, self.to_units = totals(site), totals(unit)
         self.found = self.to_units @ seen > 0
 
     def __call__(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each site's log likelihood, and its gradient. Axes of nodes are occupancy's and then detection's."""
         beta, alpha, log_sds = np.split(parameters, [self.occupancy.shape[1], -2])
         (effect, easing), found = np.exp(log_sds)[:, None] * _NODES, self.found[:, None, None]
-        logit, psi = (
-            (self.detection @ alpha)[:, None] + easing,
-            expit((self.occupancy @ beta)[:, None] + effect)[..., None],
-        )
+        logit = (self.detection @ alpha)[:, None] + easing
+        psi = expit((self.occupancy @ beta)[:, None] + effect)[..., None]
         log_visits = (self.to_units @ log_expit(np.where(self.seen[:, None], logit, -logit)))[:, None]
         present = psi * np.where(found, 1, np.exp(log_visits))
         either = present + ~found * (1 - psi) + 1e-300
@@ -116,10 +115,8 @@ def mode(likelihood: Marginal, prior: Normal) -> Normal:
 
 def surface_sd(table: pd.DataFrame, recording: Recording) -> float:
     """Over the sites, of the smooth surface in the `estimate` of a table of parameters."""
-    columns, sites = (
-        dict(zip(("east", "north"), recording.centred(recording.xy).T, strict=True)),
-        np.arange(len(recording.xy)),
-    )
+    columns = dict(zip(("east", "north"), recording.centred(recording.xy).T, strict=True))
+    sites = np.arange(len(recording.xy))
     rows = table[(table["role"] == "occupancy") & table["term"].isin(SURFACE)]
     return float(
         np.std(sum(each * product(columns, term, sites) for term, each in rows[["term", "estimate"]].to_numpy()))

@@ -1,6 +1,7 @@
 """Trend's terms and their priors: see models/trend."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ from jaxocc.spatial.knots import step_for
 from jaxocc.spatial.space import Options
 from jaxocc.surveys import new_rows
 from jaxocc.trend.pilot import SDS
+from jaxocc.trend.sampler.quadrature import SITE_TERMS
 
 REGION = "trend_region"  # the column that numbers the regions with their own course
 _KNOTS, _SLOPE_KNOTS = 80, 24
@@ -92,7 +94,7 @@ class Levels(FormulaTerm):
             name=name,
             size=len(self.labels),
             naming=Naming(name, f"{name}_effect", long=long),
-            block="diagonal" if long else "shared",
+            block="diagonal",
             hyperparameters=(setting.sd(),),
         )
 
@@ -142,4 +144,7 @@ def build_terms(formulas: Mapping[str, FullFormula], context: Context) -> dict[P
     detection.append(Levels(at("detection", "(1 | season)", "detection_season"), "season"))
     if "advance" in context.chosen.visits:
         detection.append(_times(Levels(at("detection", "(0 + advance | season)", "shift"), "season"), "advance"))
+    for term in (*occupancy, *detection):
+        if term.latent.name not in SITE_TERMS:
+            term.latent = replace(term.latent, block="shared")
     return {Part("occupancy"): occupancy, Part("detection"): detection}

@@ -55,6 +55,12 @@ def renew_expansion(key: Array, state: State, data: Data) -> State:
     return replace(state, expansion=expansion, placement=placement, renewal=jnp.zeros(()))
 
 
+def working_bytes(data: Data) -> int:
+    """For the arrays over the nodes, each site's scores, and the mass matrix."""
+    size, rows = sum(term.size for term in data.shared), len(data.static.seen) + len(data.static.found)
+    return 12 * quadrature.NODES * rows + 16 * size * data.shape[1] + 64 * size**2
+
+
 def init(key: Array, data: Data, start: Values) -> State:
     first = scattered_start(key, data, start)
     roots = sd_roots(first, data)
@@ -92,11 +98,5 @@ def stats(state: State, data: Data) -> Values:
     return hamiltonian | {"step_size": state.step_size.size, "sd_acceptance": state.acceptances[1]}
 
 
-SAMPLER = replace(
-    WITHOUT_MOVES,
-    init=init,
-    blocks=(renew_expansion, update_without_sites, update_sds_given_values),
-    adapt=adapt,
-    stats=stats,
-    stored_names=(),
-)
+_BLOCKS = renew_expansion, update_without_sites, update_sds_given_values
+SAMPLER = replace(WITHOUT_MOVES, init=init, blocks=_BLOCKS, adapt=adapt, stats=stats, stored_names=())
