@@ -39,6 +39,7 @@ _PARAMETERS = (
     Parameter("detection", "flight", 1, 0.3),
     *(Parameter("detection", term) for term in ("decade", "others", "brevity", "brevity:decade", *OF_SITES)),
     *(Parameter("detection", term) for term in ("skill", "log_duration_minutes", "log_checklists", "east", "north")),
+    *(Parameter("detection", f"decade:{name}") for name in ("east", "north")),
     *(Parameter("detection", f"advance:{name}") for name in ("decade", "east", "north")),
     *(Parameter("sd", name, mean, 0.5) for name, mean in zip(pilot.SDS, (0.4, -0.4), strict=True)),
 )
