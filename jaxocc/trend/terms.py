@@ -27,7 +27,7 @@ from jaxocc.sampling.priors import Prior
 from jaxocc.spatial.knots import step_for
 from jaxocc.spatial.space import Options
 from jaxocc.surveys import new_rows
-from jaxocc.trend.pilot import SDS
+from jaxocc.trend.pilot import SDS, SURFACE
 from jaxocc.trend.sampler.quadrature import SITE_TERMS
 
 REGION = "trend_region"  # the column that numbers the regions with their own course
@@ -39,8 +39,8 @@ _SHIFT_SD = 0.5  # of the flight period from year to year, in tens of days
 
 
 def plain_terms(table: pd.DataFrame, role: str) -> pd.DataFrame:
-    """The pilot's rows that are coefficients here too. In occupancy, the fields take the place of its coordinates."""
-    spatial = table["term"].str.contains("east|north") & (role == "occupancy")
+    """The pilot's rows that are coefficients here too. In occupancy, a field takes the place of its surface."""
+    spatial = table["term"].isin(SURFACE) & (role == "occupancy")
     rows = table[(table["role"] == role) & ~spatial]
     return rows.iloc[np.argsort(rows["term"].str.contains(":"), kind="stable")]  # as a formula orders them
 
