@@ -17,6 +17,7 @@ from benchmarks.cases import ROOT
 from benchmarks.crossbill_peer import crossbill_model
 from jaxocc import datasets
 from jaxocc.engine.runtime import precision
+from jaxocc.latent.naming import first_scales
 from jaxocc.occupancy.sampler import parameters
 from jaxocc.occupancy.sampler.data import Data, Point
 from models.multiocc import reference, tables
@@ -66,7 +67,7 @@ def crossbill_nuts(fit: Any, draws: int) -> Timed:
 
 
 def _fastocc_point(white: dict[str, Any], data: Data) -> Point:
-    scales = {name: white[f"{name}_scale"] for name in parameters.first_scales(data)}
+    scales = {name: white[f"{name}_scale"] for name in first_scales(data.terms)}
     point = Point(effects={name: white[name] for name in data.terms}, scales=scales, caches=data.caches(scales))
     for name, factor in _prior_factors(point, data).items():
         point.effects.update(data.terms[name].typed({name: factor.color(white[name])}))

@@ -8,6 +8,7 @@ from jaxocc._version import __version__ as __version__
 # Loaded on first use, so that `jaxocc --help` does not wait for JAX.
 _HOMES = {
     "Census": "jaxocc.surveys.census",
+    "Community": "jaxocc.community.model",
     "Occupancy": "jaxocc.occupancy.model",
     "FastOcc": "jaxocc.fastocc.model",
     "Fit": "jaxocc.fitting.fit",
@@ -25,6 +26,7 @@ _SUBPACKAGES = ("compat", "datasets", "sampling", "studies")
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
+    from jaxocc.community.model import Community as Community
     from jaxocc.errors import InputError as InputError
     from jaxocc.errors import JaxoccWarning as JaxoccWarning
     from jaxocc.errors import SamplingError as SamplingError

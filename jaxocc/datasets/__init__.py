@@ -6,16 +6,18 @@ from typing import Any
 from jaxocc.errors import check_names
 
 _NAMES = (
+    "american_birds",
     "eastern_birds",
     "hubbard_brook",
     "niwot_tundra",
     "swedish_dragonflies",
+    "swiss_birds",
     "swiss_crossbill",
     "swiss_tits",
     "two_forests",
     "water_voles",
 )
-__all__ = ["load", *_NAMES]
+__all__ = ["load", "swiss_bird_traits", *_NAMES]
 
 
 def load(name: str) -> Any:
@@ -25,6 +27,8 @@ def load(name: str) -> Any:
 
 
 def __getattr__(name: str) -> Any:
+    if name == "swiss_bird_traits":
+        return import_module("jaxocc.datasets._swiss_birds").swiss_bird_traits
     if name not in _NAMES:
         raise AttributeError(f"module 'jaxocc.datasets' has no attribute {name!r}")
     return getattr(import_module(f"jaxocc.datasets._{name}"), name)

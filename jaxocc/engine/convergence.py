@@ -10,6 +10,8 @@ from jaxocc.engine import mixing
 from jaxocc.errors import InputError, listing
 
 MAX_RHAT = 1.01
+# Among very many R-hats, chance alone lifts a few past that. Beyond so many, so small a share may reach this instead
+MANY, _SPARED, SPARED_RHAT = 500, 0.01, 1.02
 _AT_ONCE = 2**17  # values
 Masks = Mapping[str, np.ndarray | bool]  # a variable's name -> which of its entries count
 
@@ -61,7 +63,9 @@ def shortfalls(posterior: xr.Dataset, masks: Masks, target_ess: float, max_rhat:
     """Each entry's ESS and R-hat, and the factor by which the run seems too short for it: at most 1 if converged."""
     labels, values = flatten(posterior, masks)
     table = pd.DataFrame(diagnose(values), index=labels)
-    factor = np.maximum(target_ess / table["ess_bulk"], (table["r_hat"] - 1) / (max_rhat - 1))
+    spared = table["r_hat"].rank(method="first", ascending=False) <= _SPARED * len(table) * (len(table) > MANY)
+    limit = np.where(spared, max(SPARED_RHAT, max_rhat), max_rhat)
+    factor = np.maximum(target_ess / table["ess_bulk"], (table["r_hat"] - 1) / (limit - 1))
     return table.assign(factor=factor.fillna(np.inf))
 
 

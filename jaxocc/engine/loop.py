@@ -32,6 +32,7 @@ FEWEST_DRAWS = 8  # kept even when time has run out, so that there is something 
 SNAPSHOTS = 64  # the most a chain keeps, unless they are small and its sampler asks for more
 SNAPSHOT_BYTES = 2**24
 MOST_DRAWS, MOST_BYTES = 20_000, 2**29  # past either, an open-ended run thins what it holds by half
+_SPARE_DRAWS = 3  # but it never keeps fewer than so many times the ESS that it needs, or it could never stop
 EVEN_SWEEPS = 32  # over so many, the chains' sweeps cost about the same, and none waits long for another
 
 
@@ -270,16 +271,19 @@ class Loop:
                     run.snapshots = kept | {have - 1: snapshot}
         self._joined().out_of_time = have < length
 
-    def sample_until(self, shortfall: Callable[[Draws], float]) -> None:
+    def sample_until(self, shortfall: Callable[[Draws], float], target_ess: float) -> None:
         """Draw until `shortfall`, the factor by which the run still seems too short, is at most 1."""
         run, length = self.run, self.run.plan.setdefault("length", max(FIRST_CHECK, self.run.length))
         while True:
             self.sample(length)
             if run.out_of_time or (factor := shortfall(run.draws)) <= 1:
                 return
-            if run.length > MOST_DRAWS or sum(values.nbytes for values in run.draws.values()) > MOST_BYTES:
+            fitting = MOST_BYTES * run.length / sum(values.nbytes for values in run.draws.values())
+            most = max(min(MOST_DRAWS, fitting), 2 * _SPARE_DRAWS * target_ess / len(run.chains))
+            if run.length > most:
                 run.halve()
             # The worst of many R-hats is a noisy guide, so a run that is nearly there grows in small steps.
-            length = run.plan["length"] = 2 * math.ceil(run.length * min(2.0, max(1.15, factor**0.4)) / 2)
+            growth = max(1.15, min(2.0, factor**0.4, 1.05 * most / run.length))
+            length = run.plan["length"] = 2 * math.ceil(run.length * growth / 2)
             expected = max(length, run.length * min(factor, 50))
             self.progress.expect("Sampling until converged", int(expected - run.length) * run.thin)

@@ -109,8 +109,8 @@ class ShardedLoop(Loop):
     def _saved(self) -> Run:
         return replace(self._joined(), chains=[self.shards.gather(chain) for chain in self.run.chains])
 
-    def sample_until(self, shortfall: Callable[[Draws], float]) -> None:
-        super().sample_until(lambda draws: self._agreed(shortfall(draws)))
+    def sample_until(self, shortfall: Callable[[Draws], float], target_ess: float) -> None:
+        super().sample_until(lambda draws: self._agreed(shortfall(draws)), target_ess)
 
     def finish(self) -> None:
         self.run.chains = self._saved().chains

@@ -17,7 +17,7 @@ SECTIONS = ("data", "model", "fit")
 # Keys whose text is a path
 TABLES: tuple[str, ...] = ("visits", "site_seasons", "sites", "records", "events", "points", "wide", "long")
 TABLES += ("spoccupancy", "cameras", "deployments", "outages")
-_INPUTS = (*TABLES, "edges", "rasters")
+_INPUTS = (*TABLES, "edges", "rasters", "traits")
 _PATHS = (*_INPUTS, "checkpoint")
 _SHAPES = ("from_records", "from_wide", "from_long", "from_spoccupancy", "from_cameras")
 

@@ -22,7 +22,7 @@ from jaxocc.fitting.registry import classes
 from jaxocc.results import scoring
 from jaxocc.results.assess.checks import Checks
 from jaxocc.results.assess.scores import Score
-from jaxocc.results.prediction import SUMMARY_DRAWS, Predictor, require_known_format
+from jaxocc.results.prediction import SUMMARY_DRAWS, Predictor
 from jaxocc.results.result import Probability, Result
 from jaxocc.storage.record import Record
 
@@ -136,7 +136,7 @@ class Fit:
             table: a DataFrame or a path, with the covariates, the season, and `site` or `x` and `y`. For Multistate,
                 `time` and any `quadrat`. Or GeoTIFFs, as `Surveys.with_rasters` takes them; a mapping may hold
                 constants too, such as `"season": 2020`, which by default is the last.
-            what: "occupancy" or "detection"; MultiOcc's "richness"; or where the model has them "colonization",
+            what: "occupancy" or "detection"; with many species "richness"; or where the model has them "colonization",
                 "extinction", "equilibrium", "false_positive" or "abundance". Multistate has only "composition".
             draws: use about this many, evenly spaced. By default, all at which the random effects were kept; the
                 result's `draw` says which those are.
@@ -162,11 +162,7 @@ class Fit:
         With `out`, a path that ends in .csv or .tif, they are written there rather than returned. `crs` names the
         map that the sites' `x` and `y` are on, such as "EPSG:27700", if the fit does not know it.
         """
-        if out is None:
-            return Predictor(self._result, table, what, draws, typical).table(prob, crs)
-        require_known_format(out)
-        Predictor(self._result, table, what, draws, typical).write(out, prob, crs)
-        return out
+        return Predictor(self._result, table, what, draws, typical).summary(out, prob, crs)
 
     @checked
     def check(self, covariates: list[str] | None = None, *, seed: NonNegativeInt = 0) -> Checks:

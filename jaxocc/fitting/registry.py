@@ -8,6 +8,7 @@ from jaxocc.errors import check_names
 # kind -> the public names of the model and of the data it takes
 KINDS = {
     "occupancy": ("Occupancy", "Surveys"),
+    "community": ("Community", "Surveys"),
     "multiocc": ("MultiOcc", "Surveys"),
     "fastocc": ("FastOcc", "Surveys"),
     "trend": ("Trend", "Surveys"),

@@ -194,7 +194,7 @@ class Runner:
             elif isinstance(loop, PartsLoop):
                 loop.sample_each(self.settings.target_ess)
             else:
-                loop.sample_until(self._shortfall)
+                loop.sample_until(self._shortfall, self.settings.target_ess)
             loop.finish()
 
 

@@ -30,7 +30,7 @@ class Information(NamedTuple):
     score: Predictors
 
 
-def _presence(occupancy: Float[Array, " unit"], missed: Float[Array, " unit"], found: Array) -> tuple[Array, Array]:
+def presence(occupancy: Float[Array, " unit"], missed: Float[Array, " unit"], found: Array) -> tuple[Array, Array]:
     """The chance that each unit is occupied, before and after its results are known."""
     small = jnp.maximum(jnp.exp(-jnp.abs(occupancy)), _TINY)
     present, absent = jnp.where(occupancy > 0, 1, small), jnp.where(occupancy > 0, small, 1)
@@ -38,19 +38,19 @@ def _presence(occupancy: Float[Array, " unit"], missed: Float[Array, " unit"], f
 
 
 @jax.custom_jvp
-def _by_unit(occupancy: Float[Array, " unit"], missed: Float[Array, " unit"], found: Array) -> Array:
+def unit_log_likelihood(occupancy: Float[Array, " unit"], missed: Float[Array, " unit"], found: Array) -> Array:
     """Each unit's log likelihood, as far as it depends on occupancy."""
     small = jnp.maximum(jnp.exp(-jnp.abs(occupancy)), _TINY)
     unseen = jnp.where(occupancy > 0, small + missed, 1 + small * missed)
     return jnp.where(found, jnp.minimum(occupancy, 0), 0) + jnp.log(jnp.where(found, 1, unseen) / (1 + small))
 
 
-def _by_unit_jvp(change: Array, _: Array, occupancy: Array, missed: Array, found: Array) -> Array:
-    before, after = _presence(occupancy, missed, found)
+def _unit_jvp(change: Array, _: Array, occupancy: Array, missed: Array, found: Array) -> Array:
+    before, after = presence(occupancy, missed, found)
     return change * (after - before)
 
 
-_by_unit.defjvps(_by_unit_jvp, None, None)
+unit_log_likelihood.defjvps(_unit_jvp, None, None)
 
 
 @pytree
@@ -61,18 +61,18 @@ class Static(Unlinked):
 
     def value(self, predictors: Predictors) -> Array:
         log_missed = self.log_missed(predictors["detection"])
-        by_unit = total(_by_unit(predictors["occupancy"], jnp.exp(log_missed), self.found))
+        by_unit = total(unit_log_likelihood(predictors["occupancy"], jnp.exp(log_missed), self.found))
         return self.found_log_density(predictors["detection"], log_missed) + by_unit
 
     def gradient(self, predictors: Predictors) -> Predictors:
-        before, after = _presence(predictors["occupancy"], self.missed(predictors["detection"]), self.found)
+        before, after = presence(predictors["occupancy"], self.missed(predictors["detection"]), self.found)
         return {"occupancy": after - before, "detection": self.detection_gradient(after, predictors["detection"])}
 
     def conditional(self, role: str, predictors: Predictors) -> Callable[[Array], Array]:
         if role == "detection":
             return super().conditional(role, predictors)
         missed = lax.stop_gradient(self.missed(predictors["detection"]))
-        return lambda occupancy: total(_by_unit(occupancy, missed, self.found))
+        return lambda occupancy: total(unit_log_likelihood(occupancy, missed, self.found))
 
     def information(self, predictors: Predictors) -> Information:
         occupancy, detection = predictors["occupancy"].astype(float), predictors["detection"]

@@ -21,7 +21,7 @@ from jaxocc.multiocc.fit import MultiOccFit
 from jaxocc.multiocc.formulas import DEFAULT_PRIOR, Formulas
 from jaxocc.multiocc.sampler.fast import FAST
 from jaxocc.multiocc.sampler.sweep import PLAIN
-from jaxocc.multiocc.structure import Space, Structure, any_visit
+from jaxocc.multiocc.structure import Space, Structure
 from jaxocc.readers.labels import as_text
 from jaxocc.readers.tables import Table, read_table
 from jaxocc.results.density import exposed, require_float64
@@ -29,7 +29,7 @@ from jaxocc.results.description import Description
 from jaxocc.sampling.priors import REAL, Prior, read_priors
 from jaxocc.spatial import neighbors as graphs
 from jaxocc.surveys.degrees import find_degrees
-from jaxocc.surveys.selection import Selection, coordinates, select
+from jaxocc.surveys.selection import Selection, any_visit, coordinates, select
 from jaxocc.surveys.survey_tables import count_columns
 from jaxocc.surveys.surveys import Surveys
 

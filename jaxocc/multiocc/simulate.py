@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxocc.errors import InputError
 from jaxocc.multiocc.structure import Structure
-from jaxocc.readers.tables import Table
 from jaxocc.surveys.surveys import Surveys
 
 
@@ -31,11 +30,4 @@ def simulate(structure: Structure, params: dict[str, np.ndarray], seed: int | No
     detection = structure.detection.matrix @ (params["detection_coef"] * structure.detection.used).T
     present, noticed = (rng.normal(probit) > 0 for probit in (occupancy, detection))
     drawn = np.where(chosen.results >= 0, present[chosen.visit_unit] & noticed, np.nan)
-
-    tables, details = dict(structure.surveys._tables), structure.surveys._stored()[1]
-    details.pop("records", None)  # simulated results are columns, even if the real ones came from records
-    frame = tables["visits"].frame
-    results = np.full((len(frame), len(structure.species)), np.nan)
-    results[frame.index.get_indexer(chosen.visits.frame.index)] = drawn
-    visits = Table(frame.assign(**dict(zip(structure.species, results.T, strict=True))), "the simulated visits")
-    return Surveys._restore(tables | {"visits": visits}, details)
+    return structure.surveys._with_results(chosen.visits.frame.index, structure.species, drawn)

@@ -12,7 +12,7 @@ from jaxocc.multiocc.basis import Season
 from jaxocc.multiocc.formulas import Formulas
 from jaxocc.sampling.priors import Prior
 from jaxocc.spatial import moran
-from jaxocc.surveys.selection import Selection
+from jaxocc.surveys.selection import Selection, any_visit
 from jaxocc.surveys.surveys import Surveys
 
 
@@ -21,14 +21,6 @@ class Space(NamedTuple):
     seasons: list[Season]
     basis: np.ndarray  # K, as (unit, basis)
     rule: str  # which sites are neighbours, in words
-
-
-def any_visit(chosen: Selection, flags: np.ndarray) -> np.ndarray:
-    """From (visit, species) to (unit, species)."""
-    found = np.zeros((len(chosen.unit_site), flags.shape[1]), bool)
-    visit, species = np.nonzero(flags)
-    found[chosen.visit_unit[visit], species] = True
-    return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ from jaxocc.occupancy.terms.setting import Context, Sampled
 from jaxocc.occupancy.terms.term import FormulaTerm
 
 
-def _design(term: FormulaTerm, rows: Rows) -> Design:
+def ordered_design(term: FormulaTerm, rows: Rows) -> Design:
     """With the levels in the sampler's order."""
     design, latent = term.design(rows), term.latent
     order = (latent.each if isinstance(latent, Replicated) else latent).order
@@ -32,12 +32,12 @@ def _design(term: FormulaTerm, rows: Rows) -> Design:
 
 
 def _on_grid(term: FormulaTerm) -> Design:
-    return term.setting.domain.grid.design([*term.inputs, *term.groups], partial(_design, term))
+    return term.setting.domain.grid.design([*term.inputs, *term.groups], partial(ordered_design, term))
 
 
 def _fitted(term: FormulaTerm) -> Design:
     domain = term.setting.domain
-    design = _design(term, domain.rows)
+    design = ordered_design(term, domain.rows)
     return design if domain.visits is None else design.among(domain.visits, len(domain.chosen.visit_unit))
 
 

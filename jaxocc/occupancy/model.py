@@ -22,7 +22,7 @@ from jaxocc.occupancy.fit import OccupancyFit
 from jaxocc.occupancy.sampler import parameters, program, sweep
 from jaxocc.occupancy.sampler.lattice import sweep as lattice
 from jaxocc.occupancy.sampler.shards import SitePartition
-from jaxocc.occupancy.simulate import simulated_results, with_results
+from jaxocc.occupancy.simulate import simulated_results
 from jaxocc.occupancy.specification import BySource, Specification, require_repeats
 from jaxocc.occupancy.structure import Structure, choose_blocks
 from jaxocc.occupancy.terms import build, identification
@@ -206,4 +206,5 @@ class Occupancy(Model[OccupancyFit]):
         )
 
     def _simulated(self, seen: np.ndarray) -> Surveys:
-        return with_results(self._structure, seen)
+        structure = self._structure
+        return structure.surveys._with_results(structure.chosen.visits.frame.index, [structure.species], seen[:, None])

@@ -14,8 +14,6 @@ from jaxocc.engine.sampler import Arrays, Values
 from jaxocc.occupancy.sampler import parameters
 from jaxocc.occupancy.sampler.data import Data, Point
 from jaxocc.occupancy.structure import Structure
-from jaxocc.readers.tables import Table
-from jaxocc.surveys.surveys import Surveys
 
 
 @jax.jit
@@ -30,14 +28,3 @@ def simulate_point(key: Array, params: Values, data: Data) -> tuple[Point, Bool[
 def simulated_results(structure: Structure, params: Arrays, seed: int) -> np.ndarray:
     with on_cpu(), precision():
         return np.asarray(simulate_point(jr.key(seed, impl="threefry2x32"), params, structure.data)[1])
-
-
-def with_results(structure: Structure, drawn: np.ndarray) -> Surveys:
-    source = structure.surveys
-    frame = source._tables["visits"].frame
-    results = np.full(len(frame), np.nan)
-    results[frame.index.get_indexer(structure.chosen.visits.frame.index)] = drawn
-    visits = Table(frame.assign(**{structure.species: results}), "the simulated visits")
-    details = source._stored()[1]
-    details.pop("records", None)  # the results are a column now
-    return Surveys._restore(source._tables | {"visits": visits}, details)

@@ -54,7 +54,10 @@ class Structure:
         self.surveys, self.chosen, self.xy = context.surveys, context.chosen, context.xy
         self.terms = [term for each in parts.values() for term in each]
         self.by_role = {part.role: [term for term in self.terms if term.role == part.role] for part in parts}
-        self.data: Data = build_data(self.by_role, context)
+        self.data = self._arrays()
+
+    def _arrays(self) -> Data:
+        return build_data(self.by_role, self.context)
 
     def parts_of(self, role: str) -> list[Part]:
         return [part for part in self.parts if part.role == role]

@@ -109,6 +109,13 @@ class Predictor:
         size = pd.Series(weight, name=weights or "rows").groupby(group).sum()
         return pd.concat([keys, size, pd.DataFrame(summarise(totals, prob).T, columns=STATISTICS)], axis=1)
 
+    def summary(self, out: Path | None, prob: float, crs: str | int | None) -> pd.DataFrame | Path:
+        if out is None:
+            return self.table(prob, crs)
+        require_known_format(out)
+        self.write(out, prob, crs)
+        return out
+
     def write(self, path: Path, prob: float, crs: str | int | None) -> None:
         made, cells = self._read(crs)
         if cells and path.exists() and any(map(path.samefile, cells.files)):

@@ -32,6 +32,15 @@ DIANA_2023 = (
     "Diana, A., Dennis, E. B., Matechou, E. and Morgan, B. J. T. (2023). Fast Bayesian inference for large occupancy "
     "datasets. Biometrics 79, 2503-2515. doi:10.1111/biom.13816"
 )
+DORAZIO_ROYLE_2005 = (
+    "Dorazio, R. M. and Royle, J. A. (2005). Estimating size and composition of biological communities by modeling the "
+    "occurrence of species. Journal of the American Statistical Association 100, 389-398. "
+    "doi:10.1198/016214505000000015"
+)
+DOSER_2023 = (
+    "Doser, J. W., Finley, A. O. and Banerjee, S. (2023). Joint species distribution models with imperfect detection "
+    "for high-dimensional spatial data. Ecology 104, e4137. doi:10.1002/ecy.4137"
+)
 # The year is that of the volume. The article went online in April 2024.
 HEPLER_ERHARDT = (
     "Hepler, S. and Erhardt, R. (2023). multiocc: an R package for spatio-temporal occupancy models for multiple "

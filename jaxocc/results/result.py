@@ -1,5 +1,6 @@
 """A fit's draws beside the model that explains them: what every table, figure and page is made from."""
 
+from copy import copy
 from functools import cached_property
 from typing import Annotated, Any, Generic, TypeVar
 
@@ -24,6 +25,12 @@ class Result(Generic[A]):
         self.record, self.variables, self.analysis = record, variables, analysis
         self.posterior, self.settings = record.posterior, record.settings
         self.cache: dict[Any, Any] = {}  # of whatever is slow to work out, under a key that begins with its name
+
+    def with_analysis(self, analysis: Any) -> "Result[A]":
+        """The same draws, under another view of the model."""
+        other = copy(self)
+        other.analysis, other.cache = analysis, {}
+        return other
 
     @cached_property
     def shortfalls(self) -> pd.DataFrame:

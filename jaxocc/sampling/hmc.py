@@ -47,8 +47,9 @@ def accept(key: Array, log_ratio: Array) -> Array:
     return -jr.exponential(key, log_ratio.shape, log_ratio.dtype) < log_ratio
 
 
-def _kinetic(momentum: Tree) -> Array:
-    return jnp.asarray(sum(summed(jnp.sum(jnp.square(leaf), dtype=float)) for leaf in jax.tree.leaves(momentum))) / 2
+def _kinetic(momentum: Tree, batched: int) -> Array:
+    squares = (jnp.square(leaf).sum(range(leaf.ndim - batched), dtype=float) for leaf in jax.tree.leaves(momentum))
+    return jnp.asarray(sum(map(summed, squares))) / 2
 
 
 def _step(tree: Tree, size: Array, direction: Tree) -> Tree:
@@ -57,6 +58,13 @@ def _step(tree: Tree, size: Array, direction: Tree) -> Tree:
 
 def _choose(first: Array, one: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
+
+
+def jittered(key: Array, usual: Array, arcs: tuple[Array | float, Array | float], most: int) -> tuple[Array, Array]:
+    """Step sizes near the usual ones, and a number of steps that turns the shorter through an arc in that range."""
+    jitter = jr.uniform(key, (1 + usual.size,))
+    step_size, arc = usual * (0.75 + jitter[1:].reshape(usual.shape) / 2), arcs[0] + jitter[0] * (arcs[1] - arcs[0])
+    return step_size, jnp.clip(jnp.round(arc / jnp.quantile(step_size, 0.1)), 1, most).astype(jnp.int32)
 
 
 def hmc(
@@ -82,10 +90,12 @@ def hmc(
     While `climbing`, any move to a higher density is taken. That is not a valid transition, and is only for the first
     sweeps of a warm-up: on the long way in from a start, the energy errs far more than it will at the posterior.
 
+    With a vector of step sizes, the leaves' last axis holds independent parts. Each has its own density and coin.
+
     `noise` draws the momentum. Shards must give their own, or each would draw the same numbers for its part.
     """
     momentum_key, coin_key = jr.split(key)
-    momentum = noise(momentum_key, position)
+    momentum, batch = noise(momentum_key, position), jnp.shape(step_size)
     pull_back = jax.linear_transpose(scale, position)
 
     def leapfrog(index: Array, carry: tuple[Tree, ...]) -> tuple[Tree, ...]:
@@ -93,13 +103,13 @@ def hmc(
         point, velocity, _, start = carry
         point = _step(point, jnp.where(index > 0, jnp.sin(step_size), 0), scale(velocity))
         at_end, (gradient, density) = (index == 0) | (index == steps), gradient_fn(point)
-        here = lax.cond(at_end, density, lambda: jnp.zeros((), float)), gradient
+        here = lax.cond(at_end, density, lambda: jnp.zeros(batch, float)), gradient
         kick = jnp.where(at_end, 1, 2) * jnp.tan(step_size / 2)
         return point, _step(velocity, kick, pull_back(gradient)[0]), here, _choose(index == 0, here, start)
 
-    blank = (jnp.zeros((), float), jax.tree.map(jnp.zeros_like, position))
+    blank = (jnp.zeros(batch, float), jax.tree.map(jnp.zeros_like, position))
     point, velocity, end, start = lax.fori_loop(0, steps + 1, leapfrog, (position, momentum, blank, blank))
-    log_ratio = end[0] - start[0] + _kinetic(momentum) - _kinetic(velocity)
+    log_ratio = end[0] - start[0] + _kinetic(momentum, len(batch)) - _kinetic(velocity, len(batch))
     log_ratio = jnp.where(climbing, jnp.maximum(log_ratio, end[0] - start[0]), log_ratio)
     log_ratio = jnp.where(jnp.isfinite(log_ratio), log_ratio, -jnp.inf)
     point, gradient = _choose(accept(coin_key, log_ratio), (point, end[1]), (position, start[1]))

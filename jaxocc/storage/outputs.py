@@ -38,6 +38,8 @@ _MARKS: dict[Command, dict[str, str]] = {
         "summary.csv": _header("parameter,mean,sd,lower,upper,ess_bulk,ess_tail,r_hat(,approximation)?"),
         "occupancy.csv": _header("site,season,(species,)?(x,y,)?mean,sd,(lower,upper,)?detected(,given_data)?"),
         "occupied.csv": _header("season,(species,)?sites,detected,mean,sd,lower,upper"),
+        "richness.csv": _header("site,season,(x,y,)?mean,sd,lower,upper,detected,given_data"),
+        "correlations.csv": _header("species,other_species,mean,sd,lower,upper"),
         "dynamics.csv": _header("quantity,season,next_season,mean,sd,lower,upper"),
         "effects.csv": _header(r"role,term,([^\n]*,)?mean,sd,lower,upper,prob_positive"),
         "index.csv": _header("season,mean,sd,lower,upper(,flag,reason)?"),
@@ -69,6 +71,7 @@ _MARKS: dict[Command, dict[str, str]] = {
 _MODEL_TABLES = {
     "multiocc": ("occupancy.csv", "occupied.csv"),
     "occupancy": ("index.csv", "occupancy.csv", "occupied.csv", "effects.csv", "dynamics.csv"),
+    "community": ("effects.csv", "occupancy.csv", "occupied.csv", "richness.csv", "correlations.csv"),
     "fastocc": ("index.csv", "occupancy.csv", "occupied.csv"),
     "trend": ("index.csv", "trend.csv", "occupancy.csv", "occupied.csv"),
     "multistate": ("estimates.csv", "true_states.csv", "unidentified.csv"),

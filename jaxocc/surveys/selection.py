@@ -119,6 +119,13 @@ def select(
     )
 
 
+def any_visit(chosen: Selection, flags: np.ndarray) -> np.ndarray:
+    """From (visit, species) to (unit, species)."""
+    found, (units, first) = np.zeros((len(chosen.unit_site), flags.shape[1]), bool), np.unique(chosen.visit_unit, True)
+    found[units] = np.logical_or.reduceat(flags, first)
+    return found
+
+
 def _sort_key(column: pd.Series) -> np.ndarray:
     """An order that depends on the values and not on their dtype, which saving a fit can change."""
     if pd.api.types.is_numeric_dtype(column) or pd.api.types.infer_dtype(column) == "boolean":

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from pydantic import NonNegativeFloat, PositiveInt
 
 from jaxocc import display
@@ -296,6 +297,17 @@ class Surveys(Joined):
             return self._tables, details | ({"cameras": dict(self._cameras)} if self._cameras else {})
         tables, records = self._lists.stored()
         return self._tables | tables, details | {"records": records}
+
+    def _with_results(self, rows: pd.Index, species: list[str], drawn: np.ndarray) -> "Surveys":
+        """With (row, species) results at some of the visits, and none at the rest. They are columns, not records."""
+        frame, details = self._tables["visits"].frame, self._stored()[1]
+        results = pd.DataFrame(drawn, rows, species, float).reindex(frame.index)
+        order = list(dict.fromkeys([*frame.columns, *species]))
+        visits = Table(
+            pd.concat([frame.drop(columns=species, errors="ignore"), results], axis=1)[order], "the simulated visits"
+        )
+        details.pop("records", None)
+        return Surveys._restore(self._tables | {"visits": visits}, details)
 
     @classmethod
     def _restore(cls, tables: dict[str, Table], details: dict[str, Any]) -> "Surveys":

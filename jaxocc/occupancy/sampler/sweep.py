@@ -10,6 +10,7 @@ import jax.random as jr
 from jax import Array
 
 from jaxocc.engine.sampler import Sampler, Values, Warmup
+from jaxocc.latent import naming
 from jaxocc.latent.fixed import Coefficients
 from jaxocc.latent.term import Effects
 from jaxocc.occupancy.sampler import parameters
@@ -53,7 +54,7 @@ def _within_margin(given: Effects, own: Point, data: Data) -> Effects:
 def scattered_start(key: Array, data: Data, start: Values) -> MetropolisState:
     """Intercepts near what the raw detections suggest, and moderate scales, all scattered."""
     scatter_key, terms_key = jr.split(key)
-    scales = parameters.first_scales(data)
+    scales = naming.first_scales(data.terms)
     coefficients = [term for term in data.terms.values() if isinstance(term, Coefficients)]
     sizes = [*map(len, scales.values()), *(each.size for each in coefficients)]
     noise, scatter = jr.uniform(scatter_key, (sum(sizes),), minval=-0.5, maxval=0.5), []
@@ -61,14 +62,14 @@ def scattered_start(key: Array, data: Data, start: Values) -> MetropolisState:
         scatter.append(noise[:size])
         noise = noise[size:]
 
-    scales = parameters.given_scales(start, {name: each + scatter.pop(0) for name, each in scales.items()}, data)
+    scales = naming.given_scales(start, {name: each + scatter.pop(0) for name, each in scales.items()}, data.terms)
     moving = {name: scale[: data.terms[name].scalars] for name, scale in scales.items() if data.terms[name].scalars}
     caches = data.caches(scales)
     effects = parameters.draw_effects(terms_key, scales, caches, data)
     for fixed in coefficients:
         naive = data.likelihood.naive(data.predictor_of(fixed).role)
         effects[fixed.name] = scatter.pop(0).at[0].add(fixed.intercept * naive)
-    given = effects | parameters.given_effects(start, caches, data)
+    given = effects | naming.given_effects(start, caches, data.terms)
     return MetropolisState(
         effects=_within_margin(given, Point(effects=effects, scales=scales, caches=caches), data),
         scales=scales,

@@ -61,7 +61,7 @@ class Block:
     def _by_unit(self, values: np.ndarray) -> np.ndarray:
         return sum_by(values, self.layout.owner, len(self.layout.units))
 
-    def _evidence(self) -> tuple[np.ndarray, np.ndarray]:
+    def evidence(self) -> tuple[np.ndarray, np.ndarray]:
         """The log probability of each unit's results if it is empty, and if it is occupied."""
         results = self.layout.results[..., None]
 
@@ -73,12 +73,16 @@ class Block:
         return given(self.false_positive), given(self.detection)
 
     def _joint(self) -> tuple[np.ndarray, np.ndarray]:
-        absent, present = self._evidence()
+        absent, present = self.evidence()
         return absent + self.link.log_cdf(-self.states), present + self.link.log_cdf(self.states)
 
+    def by_species(self) -> np.ndarray:
+        """Each unit's log likelihood, with the states marginalised."""
+        return np.logaddexp(*self._joint())
+
     def log_likelihood(self) -> np.ndarray:
-        """(unit, draw), over all species, with the states marginalised."""
-        return np.logaddexp(*self._joint()).sum(axis=1)
+        """(unit, draw), over all species."""
+        return self.by_species().sum(axis=1)
 
     def presence(self) -> np.ndarray:
         """The probability of occupancy given the results."""
@@ -112,7 +116,7 @@ class DynamicBlock(Block):
 
     def log_likelihood(self) -> np.ndarray:
         """Each unit's is given its site's earlier results, so only a site's sum stands by itself."""
-        (site, season), cdf, logs = self.cells, self.link.cdf, np.broadcast_arrays(*self._evidence())
+        (site, season), cdf, logs = self.cells, self.link.cdf, np.broadcast_arrays(*self.evidence())
         found = np.maximum(*logs).astype(float)
         evidence = [np.exp(each - found) for each in logs]
         absent, present = cdf(-self.states.astype(float)), cdf(self.states.astype(float))

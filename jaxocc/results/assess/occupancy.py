@@ -59,11 +59,14 @@ def _histogram(counts: np.ndarray, most: int) -> np.ndarray:
 class Replication:
     """Running counts of the data and of replicate surveys, which follow it on the last axis.
 
-    The axis before has the species; or for counts of detections, any sources.
+    The axis before has the species; or for counts of detections, any sources. Only those that are `followed` have
+    totals for each site.
     """
 
-    def __init__(self, blocks: Iterable[Block], groupings: Groupings, sites: int, seed: int) -> None:
-        rng = np.random.default_rng(seed)
+    def __init__(
+        self, blocks: Iterable[Block], groupings: Groupings, sites: int, seed: int, followed: np.ndarray
+    ) -> None:
+        rng, self.followed = np.random.default_rng(seed), followed
         self.totals: dict[Any, np.ndarray] = {}
         for block in blocks:
             (units, site, visits, owner, results), (seen, present, chance) = block.layout, block.replicate(rng)
@@ -81,6 +84,7 @@ class Replication:
             if (species := present.shape[1]) > 1:
                 self._add("richness", _histogram((detections > 0).sum(axis=1), species))
             first, size = site[0], site[-1] - site[0] + 1
+            chance, detections = chance[:, followed], detections[:, followed]
             spread = (chance * (1 - chance)).mean(axis=-1, keepdims=True)
             for name, values in (("found", np.minimum(detections, 1)), ("chance", chance), ("spread", spread)):
                 if name not in self.totals:
@@ -123,6 +127,7 @@ class Judge:
         self, made: Replication, species: Sequence[str], groupings: Groupings, advice: Advice, exact: bool
     ) -> None:
         self.made, self.species, self.groupings, self.advice, self.exact = made, species, groupings, advice, exact
+        self.followed = [species[place] for place in made.followed]
         sources = groupings.sources
         self.source = {f"{species[0]} in {name}": name for name in sources.labels} if sources else {}
         self.panels = list(self.source or species)
@@ -198,11 +203,11 @@ class Judge:
 
     def persistence(self) -> Check:
         def inflation(tally: Tally) -> float:
-            observed, replicated = self.made.residuals(list(self.species).index(tally.panel))
+            observed, replicated = self.made.residuals(self.followed.index(tally.panel))
             return float((observed**2).mean() / max((replicated**2).mean(), 1e-9))
 
         return check_counts(
-            _counted(_histogram(self.made.totals["found"], _MOST_COUNTED), self.species, "seasons with a detection"),
+            _counted(_histogram(self.made.totals["found"], _MOST_COUNTED), self.followed, "seasons with a detection"),
             "sites",
             "with each number of successful seasons",
             lambda each: self.advice.persistence(inflation(each) > 1),
@@ -219,7 +224,7 @@ class Judge:
         moran = Correlogram(xy)
         found = [
             Correlation(name, moran.distances, *map(moran, self.made.residuals(place)))
-            for place, name in enumerate(self.species)
+            for place, name in enumerate(self.followed)
         ]
         return check_correlation(found, self.advice.spatial())
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 import pandas as pd
 
-from jaxocc.errors import InputError
+from jaxocc.errors import InputError, check_names, listing
 from jaxocc.formulas.formula import Design
 from jaxocc.likelihoods.likelihood import VISIT_ROLES
 from jaxocc.readers.labels import as_text
@@ -25,9 +25,9 @@ from jaxocc.results.occupancy.advice import Covariate
 from jaxocc.results.occupancy.separation import Regression, separation
 from jaxocc.results.sample import Sample
 from jaxocc.storage.record import Record
-from jaxocc.surveys.new_rows import Places, locate, read_rows
+from jaxocc.surveys.new_rows import Places, codes_among, locate, read_rows
 from jaxocc.surveys.raster_rows import Needs
-from jaxocc.surveys.selection import Selection, visit_values
+from jaxocc.surveys.selection import Selection, any_visit, visit_values
 from jaxocc.surveys.survey_tables import ROLES
 from jaxocc.surveys.surveys import Surveys
 
@@ -116,6 +116,46 @@ class OccupancyAnalysis(Analysis):
     @cached_property
     def visited(self) -> np.ndarray:
         return np.unique(self.chosen.visit_unit)
+
+    @property
+    def followed(self) -> np.ndarray:
+        """The places of the species whose checks follow each site."""
+        return np.arange(len(self.species))
+
+    @property
+    def tried(self) -> np.ndarray:
+        """Whether any of each site-season's visits looked for each species."""
+        return any_visit(self.chosen, self.chosen.results >= 0)
+
+    @property
+    def detected(self) -> np.ndarray:
+        return any_visit(self.chosen, self.chosen.results > 0)
+
+    def unit_keys(self) -> pd.DataFrame:
+        """Each site-season's labels, and any coordinates."""
+        chosen, xy = (
+            self.chosen,
+            {} if self.xy is None else dict(zip("xy", self.xy[self.chosen.unit_site].T, strict=True)),
+        )
+        return pd.DataFrame(
+            {"site": chosen.sites[chosen.unit_site], "season": chosen.seasons[chosen.unit_season], **xy}
+        )
+
+    def season_place(self, label: Any) -> int:
+        """By default, the last."""
+        seasons = self.chosen.seasons
+        if label is None:
+            return len(seasons) - 1
+        if (place := int(codes_among(pd.Series([label]), seasons)[0])) < 0:
+            raise InputError(f"The data have no season {label!r}. Choose from: {listing(seasons, 20)}.")
+        return place
+
+    def species_places(self, species: str | list[str]) -> np.ndarray:
+        names = [species] if isinstance(species, str) else list(dict.fromkeys(species))
+        if not names:
+            raise InputError("`species` is empty. Name at least one, or leave it out for all.")
+        check_names(names, self.species, "species")
+        return pd.Index(self.species).get_indexer(pd.Index(names))
 
     def inputs(self, role: str) -> dict[str, bool]:
         """Its covariates, and whether each is a number."""
@@ -215,7 +255,7 @@ class OccupancyAnalysis(Analysis):
             regions = Grouping("its centre at", names, region[chosen.unit_site[chosen.visit_unit]])
         columns = self._covariates(covariates)
         groupings = Groupings(seasons, self.sources, regions, [grouping for grouping, _ in columns])
-        made = Replication(self.blocks(sample, self.visited, True), groupings, len(chosen.sites), seed)
+        made = Replication(self.blocks(sample, self.visited, True), groupings, len(chosen.sites), seed, self.followed)
         advice = self.advice({grouping.name: kind for grouping, kind in columns})
         return Judge(made, self.species, groupings, advice, "false_positive" not in self.roles).checks(xy, centres)
 

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxocc.errors import InputError, check_names, checked, listing
+from jaxocc.errors import InputError, check_names, checked
 from jaxocc.likelihoods.likelihood import VISIT_ROLES
 from jaxocc.results.occupancy.analysis import OccupancyAnalysis
 from jaxocc.results.plots import figures, maps
 from jaxocc.results.plotting import Plots
 from jaxocc.results.prediction import curve
-from jaxocc.results.result import Result
-from jaxocc.surveys.new_rows import along, codes_among
+from jaxocc.surveys.new_rows import along
 
 MOST_PANELS = 30
 A = TypeVar("A", bound=OccupancyAnalysis, covariant=True)
@@ -26,13 +25,7 @@ class OccupancyPlots(Plots[A]):
         return self._analysis.xy
 
     def _season(self, label: Any) -> int:
-        """By default, the last."""
-        seasons = self._analysis.chosen.seasons
-        if label is None:
-            return len(seasons) - 1
-        if (place := int(codes_among(pd.Series([label]), seasons)[0])) < 0:
-            raise InputError(f"The data have no season {label!r}. Choose from: {listing(seasons, 20)}.")
-        return place
+        return self._analysis.season_place(label)
 
     def _species(self, species: str | list[str] | None) -> list[str]:
         names = self._analysis.species[:MOST_PANELS] if not species else np.ravel(species).tolist()
@@ -101,7 +94,7 @@ class OccupancyPlots(Plots[A]):
         side, names, parts = self._side(covariate, what), self._species(species), []
         for view in (view for view in self._analysis.views(side) if covariate in view.inputs(side)):
             rows = along(covariate, view.inputs(side), view.rows(side))
-            table = curve(Result(self._result.record, self._result.variables, view), rows, side, typical=True)
+            table = curve(self._result.with_analysis(view), rows, side, typical=True)
             across = rows[covariate] if view.inputs(side)[covariate] else rows[covariate].map(str)
             table = table.assign(across=across.to_numpy()[table["row"]])
             for name in names:

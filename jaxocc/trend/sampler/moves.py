@@ -13,7 +13,8 @@ from jaxocc.occupancy.sampler.data import Data
 from jaxocc.occupancy.sampler.hamiltonian import MOST_STEPS, prior_precision
 from jaxocc.sampling.cholesky import Factor
 from jaxocc.sampling.fusion import uniforms
-from jaxocc.sampling.hmc import HMCInfo, accept, hmc
+from jaxocc.sampling.hmc import HMCInfo, accept, hmc, jittered
+from jaxocc.sampling.random_walk import random_walk
 from jaxocc.trend.sampler import quadrature
 from jaxocc.trend.sampler.quadrature import SITE_TERMS, Nodes, Sums
 from jaxocc.trend.sampler.state import State, Values, joined, mass_matrix, sd_roots, with_sd_roots, with_values
@@ -36,11 +37,9 @@ def _update_effects(key: Array, nodes: Nodes, state: State, data: Data) -> State
         return back((sums.gradient, jnp.ones(())))[0], lambda: sums.log_density + log_prior
 
     jitter_key, move_key = jr.split(key)
-    jitter = jr.uniform(jitter_key, (2,))
-    step_size = state.step_size.size * (0.75 + jitter[0] / 2)
-    arc = jnp.where(state.climbing, _ARCS[0], _ARCS[0] + jitter[1] * (_ARCS[1] - _ARCS[0]))
-    steps, color = jnp.clip(jnp.round(arc / step_size), 1, MOST_STEPS).astype(jnp.int32), mass_matrix(state, data).color
-    end = hmc(move_key, gradient_fn, joined(state, data), step_size, steps, color, state.climbing)
+    arcs = _ARCS[0], jnp.where(state.climbing, *_ARCS)
+    lengths, color = jittered(jitter_key, state.step_size.size, arcs, MOST_STEPS), mass_matrix(state, data).color
+    end = hmc(move_key, gradient_fn, joined(state, data), *lengths, color, state.climbing)
     return replace(with_values(state, end.position, data), info=HMCInfo(end.acceptance, end.diverging))
 
 
@@ -106,13 +105,9 @@ def update_sds_given_values(key: Array, state: State, data: Data) -> State:
             ]
         )
 
-    def step(old: Array, noise: tuple[Array, Array]) -> tuple[Array, None]:
-        new = old + strides * noise[0]
-        return jnp.where(-noise[1] < log_densities(new) - log_densities(old), new, old), None
-
-    (draw_key, coin_key), shape = jr.split(key), (_TRIES, len(terms))
-    noise = jr.normal(draw_key, shape), jr.exponential(coin_key, shape)
-    return with_sd_roots(state, jnp.exp(lax.scan(step, 3 * jnp.log(sd_roots(state, data)), noise)[0] / 3), data)
+    return with_sd_roots(
+        state, jnp.exp(random_walk(key, log_densities, 3 * jnp.log(sd_roots(state, data)), strides) / 3), data
+    )
 
 
 def _draw_sites(key: Array, nodes: Nodes, sums: Sums, state: State, data: Data) -> State:

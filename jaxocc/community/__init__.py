@@ -1,0 +1,1 @@
+"""Many species that borrow strength from each other, with latent factors."""
