@@ -49,6 +49,39 @@ def national_terms(folder: Path, seed: int, formulas: dict[str, str]) -> Path:
     return _config(folder, {"visits": "visits.csv"}, model, seed)
 
 
+def national_records(folder: Path, seed: int) -> Path:
+    """`national` as records, for Trend. Each visit also lists two to four of eight other species, so that all count."""
+    national(folder, seed)
+    visits, rng = pd.read_csv(folder / "visits.csv"), np.random.default_rng(seed)
+    # Visits to a site in a year fall on different days, or they would be merged
+    site_year = visits.groupby(["site", "year"])
+    day = (rng.integers(365, size=site_year.ngroups)[site_year.ngroup()] + 37 * site_year.cumcount().to_numpy()) % 365
+    dates = (visits["year"].to_numpy() - 1970).astype("datetime64[Y]") + day.astype("timedelta64[D]")
+    others = rng.random((len(visits), 8)).argsort(axis=1) < rng.integers(2, 5, (len(visits), 1))
+    visit, species = np.nonzero(np.column_stack([visits["detected"] == 1, others]))
+    names = pd.Categorical.from_codes(species, [f"Alia {letter}ensis" for letter in "abcdefghi"])
+    x, y = (1000 * visits[axis].to_numpy()[visit] // 1000 * 1000 + 500 for axis in "xy")
+    pd.DataFrame({"species": names, "date": dates[visit], "x": x, "y": y}).to_csv(folder / "records.csv", index=False)
+    return _config(folder, {"records": "records.csv"}, {"kind": "trend", "species": "Alia aensis"}, seed)
+
+
+def many_species(folder: Path, seed: int, species: int = 500, sites: int = 5000) -> Path:
+    """Community's own data: three visits, five covariates and three factors."""
+    rng, covariates = np.random.default_rng(seed), ["a", "b", "c", "d", "e"]
+    values = rng.normal(size=(sites, 8))
+    places = pd.DataFrame(values[:, :5], columns=covariates).assign(x=rng.random(sites), y=rng.random(sites))
+    visits = places.rename_axis("site").loc[np.repeat(places.index, 3)].reset_index()
+    visits["day"] = rng.normal(size=len(visits))
+    present = rng.logistic(size=(sites, species)) < rng.normal(-1.5, 1.5, species) + values @ rng.normal(
+        0, 0.6, (8, species)
+    )
+    detection = rng.normal(0, 1, species) + visits[["day"]].to_numpy() * rng.normal(0, 0.4, species)
+    seen = present[visits["site"]] & (rng.logistic(size=detection.shape) < detection)
+    visits.join(pd.DataFrame(seen.astype(np.int8)).add_prefix("species_")).to_csv(folder / "visits.csv", index=False)
+    model = {"kind": "community", "occupancy": " + ".join(covariates), "detection": "day", "factors": 3}
+    return _config(folder, {"visits": "visits.csv"}, model, seed)
+
+
 def few_seasons(folder: Path, seed: int) -> Path:
     """The last eight seasons of a tenth of `national`: few enough for FastOcc to sum the site effects out."""
     config, visits = national(folder, seed, scale=0.1), pd.read_csv(folder / "visits.csv")

@@ -20,12 +20,14 @@ CASES: dict[str, cases.Case] = {
     **{
         path.stem: partial(cases.bundled, name=path.stem)
         for path in sorted((cases.ROOT / "configs").glob("*.toml"))
-        if not path.stem.endswith(("_study", "_all"))
+        if not path.stem.endswith(("_study", "_all", "_trends"))
     },
     "national": cases.national,
     "national_rare": partial(cases.national, rare=True),
     "national_nngp": partial(cases.national, spatial="nngp"),
     "community": cases.community,
+    "national_trend": cases.national_records,
+    "many_species": cases.many_species,
     "grid": cases.grid,
 }
 

@@ -5,8 +5,11 @@ import os
 import resource
 import subprocess
 import sys
-from collections.abc import Callable, Sequence
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple, TypeVar
 
@@ -33,6 +36,15 @@ def on_cores(count: int, function: Callable[..., T], *args: Any) -> T:
 def median_and_range(values: Sequence[float]) -> str:
     middle, low, high = (f"{value:,.{2 if value < 10 else 1}f}" for value in (median(values), min(values), max(values)))
     return f"{middle} ({low} to {high})" if len(values) > 1 else middle
+
+
+@contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    """A folder with the package as it was."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "jaxocc"], cwd=Path(__file__).parents[1])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield Path(folder)
 
 
 class Command(NamedTuple):

@@ -1,6 +1,6 @@
 """Time and peak memory of `jaxocc predict` on a million cells, against writing their table with pandas.
 
-python -m benchmarks.prediction out/fit.nc
+python -m benchmarks.prediction out/fit.nc    # other options go to the command, such as --what richness
 """
 
 import argparse
@@ -20,7 +20,7 @@ def main() -> None:
     parser.add_argument("fit", type=Path)
     parser.add_argument("--side", type=int, default=1000)
     parser.add_argument("--formats", nargs="+", default=["csv", "tif"])
-    options = parser.parse_args()
+    options, more = parser.parse_known_args()
     analysis = load(options.fit)._result.analysis
     axes = [np.linspace(each.min(), each.max(), options.side) for each in analysis.xy.T]
     cells, fitted = pd.MultiIndex.from_product(axes, names=["x", "y"]).to_frame(False), analysis.chosen
@@ -34,7 +34,7 @@ def main() -> None:
         peer = time.perf_counter() - began
         for suffix in options.formats:
             status, seconds, peak = time_command(
-                ["predict", str(options.fit), table, "--out", f"{folder}/out.{suffix}"]
+                ["predict", str(options.fit), table, "--out", f"{folder}/out.{suffix}", *more]
             )
             print(f"{suffix}: exits {status}; {seconds:.0f} s, or {seconds / peer:.0f} times pandas; {peak:.2f} GB")
 

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import cases
+from benchmarks.measure import checked_out
 
 WORK: dict[str, cases.Case] = {
     "asor": partial(cases.national, scale=0.1),
@@ -63,11 +64,9 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--draws", type=int, default=1000)
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.check_output(["git", "archive", options.commit, "jaxocc"], cwd=cases.ROOT)
-        subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+    with checked_out(options.commit) as earlier:
         for name in options.names:
-            contest(name, Path(earlier), options.draws, options.seeds)
+            contest(name, earlier, options.draws, options.seeds)
 
 
 if __name__ == "__main__":

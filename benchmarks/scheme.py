@@ -4,7 +4,8 @@
 
 `workers` times the command on the same dragonflies with one worker and then two, each pinned to a core of its own
 (Linux only). Both clusters are new, and find the program already compiled on disk. The fits have a fixed length.
-`dragonflies` times configs/dragonflies_all.toml to convergence, with an empty compilation cache. It takes hours.
+`dragonflies` times Trend on configs/dragonfly_trends.toml to convergence, with an empty compilation cache. It then
+times FastOcc on configs/dragonflies_all.toml, which has a cap on time, at an earlier commit.
 """
 
 import argparse
@@ -14,12 +15,13 @@ import os
 import subprocess
 import sys
 import tempfile
+from contextlib import chdir
 from pathlib import Path
 
 import pandas as pd
 
 from benchmarks import cases
-from benchmarks.measure import time_command
+from benchmarks.measure import checked_out, time_command
 
 
 def _config(folder: Path, species: list[str], sweeps: int) -> Path:
@@ -80,19 +82,36 @@ def workers(folder: Path, options: argparse.Namespace) -> None:
         print(f"Seconds a species with {count}: {seconds.sort_values().round().astype(int).to_list()}")
 
 
+def _timed_batch(name: str, text: str, folder: Path, **environment: str) -> tuple[float, pd.DataFrame]:
+    (config := folder / f"{name}.toml").write_text(text)
+    arguments = ["batch", str(config), "--out", str(folder / name), "--overwrite"]
+    command = time_command(arguments, JAXOCC_CACHE=str(folder / f"{name}-cache"), **environment)
+    table = pd.read_csv(folder / name / "species.csv").set_index("species")
+    print(
+        f"{name}: exits {command.status}; {command.seconds / 60:.1f} min; {command.peak_gb:.2f} GB in the largest "
+        f"process; {table['status'].value_counts().to_dict()}; seconds a species: "
+        f"{table['seconds'].quantile([0, 0.5, 1]).round().to_list()}",
+        flush=True,
+    )
+    return command.seconds, table.dropna(subset="seconds")
+
+
 def dragonflies(folder: Path, options: argparse.Namespace) -> None:
     from jaxocc import datasets
     from jaxocc.cache import cache_folder
 
     datasets.load("swedish_dragonflies")  # downloads what is missing, which is not to be timed
-    originals, out = os.environ.get("JAXOCC_DATA") or str(cache_folder("data")), options.out or folder / "dragonflies"
-    arguments = ["batch", str(cases.ROOT / "configs" / "dragonflies_all.toml"), "--out", str(out), "--overwrite"]
-    command = time_command(arguments, JAXOCC_CACHE=str(folder), JAXOCC_DATA=originals)
-    table = pd.read_csv(out / "species.csv")
-    print(
-        f"dragonflies: exits {command.status}; {command.seconds / 60:.0f} min; {command.peak_gb:.2f} GB in the largest "
-        f"process; {table['status'].value_counts().to_dict()}; a median of {table['seconds'].median():.0f} s a species"
+    data, folder = {"JAXOCC_DATA": os.environ.get("JAXOCC_DATA") or str(cache_folder("data"))}, options.out or folder
+    ours, theirs = (
+        (cases.ROOT / "configs" / f"{name}.toml").read_text() for name in ("dragonfly_trends", "dragonflies_all")
     )
+    seconds, trends = _timed_batch("Trend", ours, folder, **data)
+    some = list(trends.sort_values("records").index[options.every // 2 :: options.every])
+    theirs = theirs.replace("[fit]", f"species = {json.dumps(some)}\n[fit]")
+    with checked_out(options.commit) as earlier, chdir(earlier):
+        then, fastocc = _timed_batch("FastOcc", theirs, folder, PYTHONPATH=str(earlier), **data)
+    ratio = trends["seconds"][some].sum() / fastocc["seconds"].sum() if options.every > 1 else seconds / then
+    print(f"On {len(some)} species, Trend takes {ratio:.2f} times as long as FastOcc did at {options.commit}")
 
 
 def main() -> None:
@@ -101,6 +120,8 @@ def main() -> None:
     parser.add_argument("names", nargs="+", choices=list(benchmarks))
     parser.add_argument("--species", type=int, default=16, help="for `workers`: how many")
     parser.add_argument("--sweeps", type=int, default=300, help="for `workers`: the warm-up's sweeps, and the draws")
+    parser.add_argument("--commit", default="93a4ccf", help="for `dragonflies`: that of FastOcc")
+    parser.add_argument("--every", type=int, default=1, help="for `dragonflies`: give FastOcc one species in so many")
     parser.add_argument("--out", type=Path, help="for `dragonflies`: keep the results in this folder")
     options = parser.parse_args()
     for name in options.names:

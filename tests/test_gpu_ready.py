@@ -18,6 +18,7 @@ from jaxocc.engine.runtime import precision
 from jaxocc.engine.sampler import SLOTS, run_chunk, start_chain
 from jaxocc.multiocc.sampler import gradient
 from jaxocc.sampling.backend import tracing_for
+from tests.community import cases as many
 from tests.engine.toy import Toy
 from tests.fastocc import scheme
 from tests.multiocc import community
@@ -38,6 +39,7 @@ MODELS = {
     "dynamic": lambda: kinds.named("dynamic with changing fields", kinds.visits()),
     "abundance": lambda: kinds.named("abundance with sources", kinds.visits()),
     "trend": lambda: Trend(recorded.surveys(), recorded.RISING),
+    "community": lambda: many.model(many.visits(150), detection="(1 | observer)", factors=2, spatial="nngp"),
     "grid": lambda: Multistate(Census(cases.design(cases.grid(12, 12), [0, 1, 3, 4], replicates=2))),
     "large grid": lambda: Multistate(Census(cases.design(cases.grid(20, 20), [0, 1, 3]))),
     "tiles": lambda: Multistate(Census(cases.design(cases.grid(20, 20), [0, 1, 3])), "full"),

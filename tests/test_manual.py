@@ -27,7 +27,14 @@ def workspace(shared, tmp_path, monkeypatch):
 
 @pytest.mark.integration
 @pytest.mark.parametrize(
-    "name", [pytest.param("crossbill", marks=pytest.mark.slow), "multiocc", "fastocc", "multistate", "study"]
+    "name",
+    [
+        *(pytest.param(each, marks=pytest.mark.slow) for each in ("crossbill", "community")),
+        "multiocc",
+        "fastocc",
+        "multistate",
+        "study",
+    ],
 )
 def test_a_notebook_runs_and_shows_its_results(name, workspace):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4)

@@ -49,7 +49,7 @@ def run_batch(path: Path, out: Path, scheduler: str | None, workers: int | None,
         tables = published.FILES if config.publishes else ()
         more = [*tables, *[SHARED] * bool(scheme.shared)]
         batch = Batch(scheme, stack.enter_context(holding_folder(outputs, scheme.inputs(), config.fit["seed"], more)))
-        shared.save(scheme.shared, scheme.surveys, out / SHARED)
+        shared.save(scheme.config.kind, scheme.shared, scheme.surveys, out / SHARED)
         jobs = batch.jobs()
         for job in jobs:
             batch.folder.claim(job.species, job.keep)

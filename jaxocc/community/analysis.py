@@ -212,7 +212,7 @@ class CommunityAnalysis(TermsAnalysis):
             scored = tried[block.layout.units]
             yield number[block.layout.units][scored], block.by_species()[:, order][scored]
 
-    def without(self, held: np.ndarray) -> Data:
+    def without(self, held: np.ndarray) -> Data:  # type: ignore[override]
         hidden = np.isin(self.chosen.visit_unit, self.visited[self.held_units(held)])
         results = counted(self.chosen, np.where(hidden[:, None], -1, self.chosen.results), self.structure.unseen)
         return replace(self.structure.data, results=results)

@@ -44,7 +44,7 @@ def _stated(priors: Priors, name: str, families: tuple[str, ...], terms: list[st
 def _mean_prior(fixed: Fixed, traits: Traits) -> NearlyNormal:
     """A prior that the user states is on their own scale."""
     terms, to_user, scales = fixed.columns.terms, _plain(fixed.scaling).to_user, _trait_scaling(traits).scale
-    center, sd, to_given = np.zeros((len(terms), len(scales))), np.ones((len(terms), len(scales))), 0
+    (center, sd), to_given = np.zeros((2, len(terms), len(scales))), np.zeros((len(terms) * len(scales),) * 2)
     for place, scale in enumerate(scales):
         name, usual = ("trait", _TRAIT_SD) if place else ("mean", COEFFICIENT_SD)
         stated = _stated(
@@ -115,10 +115,9 @@ def counted(chosen: Selection, results: np.ndarray, unseen: int = 0) -> Counted:
     trials, detections = (np.add.reduceat(results >= least, first, dtype=np.float32) for least in (0, 1))
     trials = np.hstack([trials, trials.max(axis=1, keepdims=True).repeat(unseen, axis=1)])
     detections = np.pad(detections, ((0, 0), (0, unseen)))
-    row_unit = None if len(starts) == len(first) else row_unit.astype(np.int32)
-    return Counted(
-        trials=trials, detections=detections, found=np.add.reduceat(detections, starts) > 0, row_unit=row_unit
-    )
+    found = np.add.reduceat(detections, starts) > 0
+    rows = None if len(starts) == len(first) else row_unit.astype(np.int32)
+    return Counted(trials=trials, detections=detections, found=found, row_unit=rows)
 
 
 def build_data(

@@ -57,7 +57,7 @@ class CommunityPlots(OccupancyPlots[CommunityAnalysis]):
         label = "Number of species" if given_data else "Expected number of species"
         if self._analysis.xy is not None:
             layer = maps.Layer("", table[["x", "y"]].to_numpy(), table["mean"].to_numpy())
-            return maps.maps([layer], label, (table["mean"].min(), table["mean"].max()))
+            return maps.maps([layer], label, (table["mean"].min(), table["mean"].max()), "viridis_r")
         (figure, (axes,)), detected = panels(1, 1, (5, 4)), table["detected"].to_numpy(float, na_value=np.nan)
         axes.axline((0, 0), slope=1, color="0.7", linewidth=0.8)
         axes.vlines(detected, table["lower"], table["upper"], color=COLOURS[0], linewidth=0.5, alpha=0.4)

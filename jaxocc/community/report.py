@@ -47,7 +47,7 @@ def _traits(result: Fitted, role: str) -> list[str]:
 
 
 def _findings(result: Fitted) -> list[str]:
-    structure, seasons = result.analysis.structure, result.analysis.chosen.seasons
+    structure = result.analysis.structure
     table = diversity.richness(result, given_data=True).dropna(subset="detected")
     found = [
         f"A visited site held {rounded(table['mean'].mean())} of the {len(structure.names)} species in a season on "
@@ -68,7 +68,7 @@ def _findings(result: Fitted) -> list[str]:
         pairs = residuals.correlation_table(result)
         found.append(
             f"After the covariates, {percent((pairs['lower'] > 0).mean())} of the pairs of species clearly tend to "
-            f"occur together, and {percent((pairs['upper'] < 0).mean())} apart{in_season(seasons[:1])}."
+            f"occur together, and {percent((pairs['upper'] < 0).mean())} apart."
         )
     return found
 

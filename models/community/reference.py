@@ -30,7 +30,9 @@ def coefficients(role: str, terms: int, traits: np.ndarray) -> jax.Array:
     mean = numpyro.sample(f"{role}_mean", dist.Normal(0, 2.5).expand([terms]).to_event())
     sd = numpyro.sample(f"{role}_sd", dist.HalfNormal(2.5).expand([terms]).to_event())
     if traits.shape[1]:
-        mean += traits @ numpyro.sample(f"{role}_trait", dist.Normal(0, 1).expand([traits.shape[1], terms]).to_event())
+        mean = mean + traits @ numpyro.sample(
+            f"{role}_trait", dist.Normal(0, 1).expand([traits.shape[1], terms]).to_event()
+        )
     return numpyro.sample(f"{role}_coef", dist.Normal(mean, sd).expand([len(traits), terms]).to_event())
 
 

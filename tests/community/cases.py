@@ -22,7 +22,7 @@ def traits(count):
 
 
 def visits(sites=80, species=12, seasons=1, repeats=3, seed=0):
-    """Even species share a pattern in space, which the odd avoid. Heavy ones like height. A tenth are not looked for."""
+    """Even species share a pattern in space, which the odd avoid. Heavy ones like height. Some results are blank."""
     rng, mass = np.random.default_rng(seed), traits(species)["mass"].to_numpy()
     x, y = rng.uniform(0, 1000, (2, sites))
     table = pd.DataFrame({"site": [f"s{each:03}" for each in range(sites)], "x": x, "y": y})

@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 
 from jaxocc import InputError, JaxoccWarning, SamplingError
 from jaxocc.engine import loop, progress
+from jaxocc.engine.convergence import shortfalls
 from tests.engine.toy import TRACES, Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore:NOT converged")
@@ -48,6 +50,24 @@ def test_a_long_run_thins_itself(monkeypatch):
     assert fit.converged and thin > 1 and (fit.posterior.sweeps.diff("draw") == thin).all()
     snapshots = fit._groups["snapshots"]
     assert (snapshots.value == fit.posterior.value.sel(draw=snapshots.draw)).all()
+
+
+def test_a_run_that_fills_its_memory_keeps_enough_draws_to_stop(monkeypatch):
+    monkeypatch.setattr(loop, "MOST_BYTES", 1000)
+    fit = Toy(0.9).fit(seed=1, max_minutes=1)
+    assert fit.converged and fit._header["run"]["thin"] > 1 and 300 <= fit.posterior.sizes["draw"] <= 700
+
+
+@pytest.mark.parametrize(
+    ("entries", "shift", "converged"),
+    [(0, 0, True), (1, 0.6, False), (400, 0.3, False)],
+    ids=["sound", "stuck", "apart"],
+)
+def test_thousands_of_r_hats_spare_chance_and_not_a_chain_that_differs(entries, shift, converged):
+    draws = np.random.default_rng(0).normal(size=(4, 200, 8000))
+    draws[0, :, :entries] += shift
+    table = shortfalls(xr.Dataset({"x": (("chain", "draw", "entry"), draws)}), {"x": True}, 300)
+    assert table["r_hat"].max() > 1.01 and (table["factor"].max() <= 1) == converged
 
 
 def test_running_summaries_and_snapshots_agree_with_the_draws():

@@ -1,5 +1,6 @@
 """Stored runs of simulated data, which are never regenerated: in `runs-1`, one of each sampler from release 93a4ccf;
-in `runs-2`, one of `Occupancy` with every term; and in `runs-3`, its other likelihoods.
+in `runs-2`, one of `Occupancy` with every term; in `runs-3`, its other likelihoods; and in `runs-4`, `Trend` and
+`Community`.
 
 Each folder has a config and its data; the finished run, in `out`; the same run's checkpoint, half way
 through its draws; and in `expected.npz`, what that release then gave at `rows.csv`: fitted sites, new sites within and
@@ -22,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")
 RUNS = {folder.name: folder for folder in Path(__file__).parent.glob("runs-*/*")}
 NAMES = ["multiocc", "multistate", "asor", "nngp", "sparse"]
 TERMS = pytest.param("terms", marks=pytest.mark.slow)  # its sweep is slow to compile
-LIKELIHOODS = ["dynamic", "abundance"]
+LATER = ["dynamic", "abundance", "trend", "community"]
 HELD = 8  # draws a chain in each checkpoint
 
 
@@ -41,7 +42,7 @@ def reverse_the_knots(monkeypatch):
         monkeypatch.setattr(module, "coarse_to_fine", lambda points: kernels.coarse_to_fine(points)[::-1])
 
 
-@pytest.mark.parametrize("name", [*NAMES, "terms", *LIKELIHOODS])
+@pytest.mark.parametrize("name", [*NAMES, "terms", *LATER])
 def test_a_fit_predicts_and_scores_as_it_did(name):
     fit, expected = jaxocc.load(RUNS[name] / "out/fit.nc"), np.load(RUNS[name] / "expected.npz")
     for what, (now, then) in predictions(fit, name).items():
@@ -59,7 +60,7 @@ def test_knots_in_another_order_would_be_caught(name, monkeypatch):
 
 
 @pytest.mark.integration
-@pytest.mark.parametrize("name", [*NAMES, TERMS, *(pytest.param(each, marks=pytest.mark.slow) for each in LIKELIHOODS)])
+@pytest.mark.parametrize("name", [*NAMES, TERMS, *(pytest.param(each, marks=pytest.mark.slow) for each in LATER)])
 def test_a_checkpoint_and_a_fit_carry_on(name, tmp_path, quick_compiles):
     then, (model, options) = jaxocc.load(RUNS[name] / "out/fit.nc"), read_config(RUNS[name] / "run.toml")
     resumed = model.fit(**options, checkpoint=shutil.copy(RUNS[name] / "checkpoint.zip", tmp_path))

@@ -72,6 +72,15 @@ CASES = {
         )
         for name, fielded, formulas, priors in LIKELIHOODS
     },
+    **{
+        name: (
+            {"kind": "community", "species": list("abcdef"), **FORMULAS, **options},
+            {f"{role}_mean": "Normal(0.2, 0.7)" for role in FORMULAS}
+            | {f"{each}_sd": "LogNormal(-0.3, 0.4)" for each in (*FORMULAS, *["factor"] * bool(options))},
+            VISITS | {"seasons": 1},
+        )
+        for name, options in (("community", {}), ("factors", {"factors": 2}))
+    },
     "multistate": (
         {"kernel": "diagonal", "max_bandwidth": 3},
         {"transition": "Dirichlet(2)", "initial": "Dirichlet(2)", "error_rate": "Beta(3, 5)"},

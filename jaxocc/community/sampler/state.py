@@ -38,7 +38,8 @@ class State(Point):
 
     Attributes:
         renewal: the weight that the next sweep gives to fresh information; 0 after the warm-up.
-        step_sizes, acceptances: of each Hamiltonian move, and of the length's. The second has those of the terms' `proposals` too.
+        step_sizes: of each Hamiltonian move, and of the length's.
+        acceptances: of those moves, and of the terms' `proposals`.
         diverging: the share of the species whose last trajectory did.
         climbing: whether the chain is still on its way in from the start.
     """
