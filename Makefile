@@ -39,13 +39,16 @@ bench: .venv/.developer
 	$(BIN)/python -m benchmarks.dynamics
 	mkdir -p build && $(BIN)/python -m benchmarks.trends run --out build/trends.csv
 	$(BIN)/python -m benchmarks.trends show --out build/trends.csv
+	$(BIN)/python -m benchmarks.perturbed
+	$(BIN)/python -m benchmarks.community versus held_out
 	$(BIN)/python -m benchmarks.releases 93a4ccf asor nngp dragonflies
 	$(BIN)/python -m benchmarks.commands help swiss_tits --warm --out build/bench
 	$(BIN)/python -m benchmarks.prediction build/bench/swiss_tits-1/fit.nc
 	$(BIN)/python -m benchmarks.coverage
 	$(BIN)/python -m benchmarks.commands national national_rare community niwot_tundra dragonflies dragonflies_scarce
-	$(BIN)/python -m benchmarks.commands wood_thrush
-	$(BIN)/python -m benchmarks.commands grid national_nngp --fit warmup=30 draws=30
+	$(BIN)/python -m benchmarks.commands wood_thrush swiss_birds american_birds --out build/bench
+	$(BIN)/python -m benchmarks.prediction build/bench/american_birds-1/fit.nc --formats tif --what richness
+	$(BIN)/python -m benchmarks.commands grid national_nngp national_trend many_species --fit warmup=30 draws=30
 	$(BIN)/python -m benchmarks.gpu
 	$(BIN)/python -m benchmarks.batches
 	$(BIN)/python -m benchmarks.scheme workers dragonflies
