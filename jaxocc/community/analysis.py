@@ -52,12 +52,23 @@ class Widened(Sample):
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._values:
-            values, own = self._narrow[name], self._dims[name][:1] == (self._dim,)
-            values = (
-                np.moveaxis(values[self._members], 0, -2) if own else np.tile(values, len(self._members))[..., None, :]
-            )
-            self._values[name] = values.reshape(*values.shape[:-2], -1)
+            values = self._narrow[name]
+            if self._dims[name][:1] == (self._dim,):
+                each = [values[member] for member in self._members]
+            else:
+                each = [values] * len(self._members)
+            self._values[name] = np.concatenate(each, axis=-1)
         return self._values[name]
+
+
+def _split(effect: Effect, count: int) -> Linear:
+    """From the draws of a `Widened` sample to (row, member, draw)."""
+
+    def at(some: np.ndarray | slice) -> np.ndarray:
+        values = effect(some).astype(np.float32, copy=False)
+        return values.reshape(len(values), count, values.shape[1] // count)
+
+    return at
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -121,9 +132,7 @@ class CommunityAnalysis(TermsAnalysis):
         return Widened(sample, "species", self.members, self.structure.variables.dims)
 
     def by_member(self, effect: Effect) -> Linear:
-        return lambda some: (
-            (values := effect(some)).reshape(len(values), len(self.members), -1).astype(np.float32, copy=False)
-        )
+        return _split(effect, len(self.members))
 
     def summed(self, sample: Sample, terms: list[FormulaTerm], rows: Rows, typical: bool = False) -> Linear:
         return self.by_member(linear.summed(self.structure, self.wide(sample), terms, rows, typical))
@@ -135,8 +144,7 @@ class CommunityAnalysis(TermsAnalysis):
         """Their (row, factor, draw) values."""
         term = self.structure.factor
         assert term is not None
-        effect = term.at(self.structure.draws(term, by_factor), rows)
-        return lambda some: (values := effect(some)).reshape(len(values), self.structure.factors, -1).astype(np.float32)
+        return _split(term.at(self.structure.draws(term, by_factor), rows), self.structure.factors)
 
     def loaded(self, sample: Sample) -> Callable[[np.ndarray], np.ndarray]:
         """From the factors' values to what they add to each species' predictor."""
@@ -183,20 +191,16 @@ class CommunityAnalysis(TermsAnalysis):
         return chances
 
     def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The visited site-seasons and the species that were looked for there."""
-        return np.nonzero(self.tried[self.visited])  # type: ignore[return-value]
+        """The visited site-seasons and the species that were looked for there, in the order of their names."""
+        return np.nonzero(self.tried[self.visited][:, np.argsort(self.species)])  # type: ignore[return-value]
 
     def units(self) -> Units:
         """One species at one site-season, unless whole sites are asked for."""
         if (whole := super().units()) and self.whole_sites:
             return whole
         unit, species = self._pairs()
-        order = np.lexsort((np.argsort(np.argsort(self.species))[species], unit))
-        labels = (
-            whole.labels.iloc[unit]
-            .assign(species=np.array(self.species, object)[species[order]])
-            .reset_index(drop=True)
-        )
+        names = np.sort(self.species).astype(object)
+        labels = whole.labels.iloc[unit].assign(species=names[species]).reset_index(drop=True)
         return whole._replace(noun="site-season-species result", labels=labels, place=whole.place[unit])
 
     def held_units(self, held: np.ndarray) -> np.ndarray:

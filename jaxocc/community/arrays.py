@@ -79,23 +79,18 @@ def _side(terms: list[FormulaTerm], chosen: np.ndarray | slice, traits: Traits, 
     scaling, designs = _plain(fixed.scaling), {}
     for term in (*others, *filter(None, [factor])):
         design = ordered_design(term, rows)
-        designs[term.latent.name] = (
-            replace(design, level=rows.site.astype(np.int32), by_site=False) if design.by_site else design
-        ).rows(chosen)
-    small, groups = ([term.latent for term in others if term.latent.block == each] for each in ("shared", "diagonal"))
+        design = replace(design, level=rows.site.astype(np.int32), by_site=False) if design.by_site else design
+        designs[term.latent.name] = design.rows(chosen)
+    small = [term.latent for term in others if term.latent.block == "shared"]
+    groups = {term.latent.name: designs[term.latent.name] for term in others if term.latent.block == "diagonal"}
     columns = scaling.apply(fixed.columns.columns, np.float32)[chosen]
     more = (designs[term.name].at_draws(np.eye(term.size, dtype=np.float32), slice(None)) for term in small)
     return Side(
         role=fixed.role,
         columns=np.hstack([columns, *more], dtype=np.float32),
-        small=tuple(small),
-        groups=tuple(groups),
-        designs={term.name: designs[term.name] for term in groups},
-        aliases={
-            name: _alias(designs[name], columns)
-            for name in designs
-            if name == FACTOR or name in [term.name for term in groups]
-        },
+        terms=tuple(term.latent for term in others),
+        designs=groups,
+        aliases={name: _alias(design, columns) for name, design in designs.items() if name in (*groups, FACTOR)},
         to_user=scaling.to_user,
         mean_prior=_mean_prior(fixed, traits),
         sd=_sd(fixed),

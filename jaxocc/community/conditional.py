@@ -1,6 +1,6 @@
 """Occupancy at new sites, given the species that visits have found and missed there: see models/community."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,9 @@ import pandas as pd
 
 from jaxocc.community.analysis import CommunityAnalysis, Widened
 from jaxocc.community.residuals import Fitted, summary
-from jaxocc.errors import InputError, listing
+from jaxocc.errors import InputError, listing, warn
+from jaxocc.occupancy.sampler.data import SITE
+from jaxocc.occupancy.terms.fields import Field
 from jaxocc.occupancy.terms.rows import Rows
 from jaxocc.readers.results import read_counts
 from jaxocc.readers.tables import Table
@@ -19,7 +21,7 @@ from jaxocc.results.sample import Sample
 from jaxocc.surveys import new_rows
 from jaxocc.surveys.survey_tables import ROLES
 
-_STRIDES = (1.0, 0.5, 0.25, 0.12) * 30  # of the steps that take a site's factors from their prior to their posterior
+_STRIDES = 1.0, 0.5, 0.25, 0.12, 0.06, 0.03  # of the steps from the factors' prior to their posterior
 
 
 def _without_noise(sample: Widened, value: float) -> Widened:
@@ -41,7 +43,7 @@ def _updated(
         return sum_by(np.log((absent + present * odds) / (1 + odds)).sum(axis=1), site, len(mean))
 
     before = log_likelihood(white := rng.standard_normal(mean.shape, np.float32))
-    for stride in _STRIDES:
+    for stride in _STRIDES * (10 + 2 * mean.shape[1] ** 2):
         after = log_likelihood(
             new := (1 - stride**2) ** 0.5 * white + stride * rng.standard_normal(mean.shape, np.float32)
         )
@@ -72,15 +74,38 @@ def _read(analysis: CommunityAnalysis, source: Any) -> tuple[Table, np.ndarray]:
     )
 
 
+def _require_steady(visits: Table, first: np.ndarray, names: Iterable[str]) -> None:
+    """`first` is the first visit of each one's site-season."""
+    for name in filter(None, map(visits.find, [*names, "x", "y"])):
+        codes = pd.factorize(visits.frame[name])[0]
+        if (differs := np.flatnonzero(codes != codes[first])).size:
+            raise InputError(
+                f"{visits.where(differs[0])}: {name!r} is not as in {visits.row(first[differs[0]])}, at the same site. "
+                "Give it one value for each site and season."
+            )
+
+
+def _warn_of_limits(analysis: CommunityAnalysis) -> None:
+    structure = analysis.structure
+    if own := [term.label for term in structure.terms if term.latent.name == SITE or "site" in term.groups]:
+        warn(f"These visits inform only the factors. A new site's {listing(own)} is drawn as though it had no results.")
+    if structure.factor is None or (isinstance(structure.factor, Field) and structure.factor.space.step):
+        warn("The other species say nothing of a new site, unless there are factors that are independent or by nngp.")
+
+
 def predict_given(result: Fitted, source: Any, draws: int, prob: float) -> pd.DataFrame:
     analysis, sample, rng = result.analysis, Sample(result.record, draws), np.random.default_rng(result.settings.seed)
     visits, results = _read(analysis, source)
     keys = visits.frame[[name for name in ("site", "season") if name in visits]]
     owner, first = np.cumsum(opens := ~keys.duplicated().to_numpy()) - 1, np.flatnonzero(opens)
     units, site = Table(visits.frame.iloc[first], visits.name), pd.factorize(keys["site"].iloc[first])[0]
-    rows = analysis.new_rows(units, analysis.locate(units, analysis.spatial("occupancy")))
+    _require_steady(visits, first[owner], analysis.inputs("occupancy"))
+    _warn_of_limits(analysis)
+    units, places = analysis.placed(units, "occupancy")
+    assert places is not None
+    rows = analysis.new_rows(units, places)
     own = analysis.summed(sample, analysis.terms("occupancy"), rows)
-    detection = analysis.detection_logit(sample, visits)
+    detection = analysis.detection_logit(sample, analysis.placed(visits, "detection")[0])
     mean, high = (_prior(analysis, sample, rows[np.unique(site, return_index=True)[1]], each) for each in (0, 1))
     parts = []
     for some in np.array_split(np.arange(site[-1] + 1), min(site[-1] + 1, 1 + results.size * sample.size // BLOCK)):

@@ -22,7 +22,7 @@ def richness(result: Fitted, species: Any = None, given_data: bool = False, prob
         for block in analysis.blocks(sample, np.arange(len(analysis.chosen.unit_site))):
             chance = block.presence() if given_data else block.link.cdf(block.states)
             values = summarise(chance.sum(axis=1), prob)
-            if given_data:  # the mean has less noise than the draws'
+            if given_data and sample.size > 1:  # the mean has less noise than the draws'
                 counts = summarise_counts((rng.random(chance.shape, np.float32) < chance).sum(axis=1), prob)
                 values[1:] = list(counts.values())[1:]
             parts.append(values)
@@ -52,11 +52,8 @@ def _units(result: Fitted, sites: list[Any] | None, season: Any) -> np.ndarray:
 def turnover(
     result: Fitted, sites: list[Any] | None, season: Any, species: Any, index: Index, prob: float
 ) -> pd.DataFrame:
-    analysis, sample, units = (
-        result.analysis.of_species(species),
-        Sample(result.record, DRAWS),
-        _units(result, sites, season),
-    )
+    analysis, sample = result.analysis.of_species(species), Sample(result.record, DRAWS)
+    units = _units(result, sites, season)
     if not 0 < (pairs := len(units) * (len(units) - 1) // 2) <= _MOST_PAIRS:
         raise InputError(f"That makes {pairs:,} pairs of sites. List from 2 to 2,000 sites in `sites`.")
     rng = np.random.default_rng(sample.seed)

@@ -135,10 +135,8 @@ class CommunityPlots(OccupancyPlots[CommunityAnalysis]):
     def factors(self) -> Figure:
         """A map of each axis of the ordination."""
         xy, scores = self._xy(), _wide(residuals.ordination(self._result), "site", "axis")
-        layers, top = (
-            [maps.Layer(f"Axis {axis}", xy, each.to_numpy()) for axis, each in scores.items()],
-            scores.abs().max().max(),
-        )
+        layers = [maps.Layer(f"Axis {axis}", xy, each.to_numpy()) for axis, each in scores.items()]
+        top = scores.abs().to_numpy().max()
         return maps.maps(layers, "Score", (-top, top), "RdBu")
 
     def variance_shares(self) -> Figure:

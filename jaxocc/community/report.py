@@ -39,11 +39,13 @@ def _traits(result: Fitted, role: str) -> list[str]:
     draws = result.posterior[f"{role}_trait"].stack(pair=["trait_term", f"{role}_term"])
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
     clear = [
-        f"{'raises' if low > 0 else 'lowers'} that of {term} ({trait})"
+        f"{term} {'rises' if low > 0 else 'falls'} with {trait}"
         for (trait, term), low, high in zip(draws["pair"].to_numpy(), lower, upper, strict=True)
         if low > 0 or high < 0
     ]
-    return [f"Among {role}'s coefficients, a trait {listing(clear, 12) if clear else 'clearly shifts none'}."]
+    return [
+        f"Of the species' coefficients for {role}, {listing(clear, 12) if clear else 'none clearly follows a trait'}."
+    ]
 
 
 def _findings(result: Fitted) -> list[str]:

@@ -10,7 +10,10 @@ from jaxocc.community.analysis import CommunityAnalysis
 from jaxocc.community.sampler.data import LOADING
 from jaxocc.errors import InputError
 from jaxocc.occupancy.terms.fields import Field
+from jaxocc.occupancy.terms.fixed import Fixed
 from jaxocc.occupancy.terms.groups import site_rows
+from jaxocc.occupancy.terms.smooths import Smooth
+from jaxocc.occupancy.terms.varying import innermost
 from jaxocc.results.assess.summaries import BLOCK, STATISTICS, summarise
 from jaxocc.results.result import Result
 from jaxocc.results.sample import Sample
@@ -96,12 +99,9 @@ def correlation_table(result: Fitted, prob: float = 0.95) -> pd.DataFrame:
 def variance_shares(result: Fitted, prob: float = 0.95) -> pd.DataFrame:
     """Of the logit of occupancy over the site-seasons, with the logistic distribution's own variance in the rest."""
     analysis, sample = result.analysis, Sample(result.record, DRAWS)
-    rows, terms, step = (
-        analysis.at_units(),
-        analysis.terms("occupancy"),
-        1 + BLOCK // (len(analysis.species) * sample.size),
-    )
-    groups = [term for term in terms if term.groups or term.picture == "levels"]
+    rows, terms = analysis.at_units(), analysis.terms("occupancy")
+    step = 1 + BLOCK // (len(analysis.species) * sample.size)
+    groups = [term for term in terms if not isinstance(innermost(term), Fixed | Smooth)]
     parts = [(0, analysis.summed(sample, [term for term in terms if term not in groups], rows))]
     parts += [(2, analysis.summed(sample, groups, rows))] if groups else []
     parts += [(1 if isinstance(analysis.structure.factor, Field) else 2, analysis.residuals(sample, rows))]

@@ -3,9 +3,12 @@
 from functools import cached_property
 from typing import Any
 
+import xarray as xr
+
 from jaxocc.community.arrays import build_data
 from jaxocc.community.sampler.data import FACTOR, LOADING, Data
 from jaxocc.community.traits import Traits
+from jaxocc.engine.convergence import Masks
 from jaxocc.engine.sampler import Arrays
 from jaxocc.engine.variables import Variables
 from jaxocc.errors import InputError
@@ -81,12 +84,16 @@ class CommunityStructure(Structure):
         coefficients = [term.latent.name for term in self.terms if isinstance(term, Fixed)]
         derived = [name for name in self.derived if not name.startswith("residual")]
         reported = dict.fromkeys([*self._community, *derived, *coefficients], True)
-        monitored = dict.fromkeys([*short, *self.derived], True)
-        if self.factors == 1:  # every correlation is then 1 or -1, and may never change
-            del monitored["residual_mean_corr"]
-        return Variables(
-            short | self.derived | long, coords, reported, [*short, *long], self._check, monitor=lambda _: monitored
-        )
+
+        def monitor(posterior: xr.Dataset) -> Masks:
+            """With one factor every correlation is 1 or -1, and may never change. Nor need the number of species."""
+            steady = {"residual_mean_corr"} if self.factors == 1 else set()
+            steady |= (
+                {"species_count"} if self.unseen and posterior["species_count"].max() == len(self.names) else set()
+            )
+            return {name: True for name in (*short, *self.derived) if name not in steady}
+
+        return Variables(short | self.derived | long, coords, reported, [*short, *long], self._check, monitor=monitor)
 
     def _check(self, values: Arrays) -> None:
         super()._check(values)

@@ -16,17 +16,28 @@ class Traits(NamedTuple):
 
     terms: list[str]
     matrix: np.ndarray  # (species, term), after a column of ones
-    columns: dict[str, list[Any]] | None
+    columns: dict[str, Any] | None
 
 
 def _key(name: object) -> str:
     return tidy(as_text(name)).casefold()
 
 
+def _stored(column: pd.Series) -> Any:
+    """With the order of any categories, which decides a factor's reference level."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return {"values": column.tolist(), "categories": column.cat.categories.tolist(), "ordered": column.cat.ordered}
+    return column.tolist()
+
+
+def _restored(column: Any) -> Any:
+    return pd.Categorical(**column) if isinstance(column, dict) and "categories" in column else column
+
+
 def _rows(source: Any, species: list[str]) -> Table:
     """One for each species, in their order."""
     if isinstance(source, dict):
-        source = pd.DataFrame(source)
+        source = pd.DataFrame({name: _restored(each) for name, each in source.items()})
     if isinstance(source, pd.DataFrame) and "species" not in map(_key, source) and source.index.dtype.kind not in "iu":
         source = source.rename_axis("species").reset_index()
     table = read_table(source, "traits", roles=("species",), labels=("species",))
@@ -61,4 +72,4 @@ def read_traits(source: Any, text: str | None, species: list[str]) -> Traits:
     if design.terms[0] != INTERCEPT or len(design.terms) == 1:
         raise InputError(f"`trait_formula` is {text!r}. It needs its intercept, and at least one trait.")
     used = table.frame[list(dict.fromkeys(["species", *formula.variables]))]
-    return Traits(design.terms[1:], design.matrix, {str(name): each.tolist() for name, each in used.items()})
+    return Traits(design.terms[1:], design.matrix, {str(name): _stored(each) for name, each in used.items()})

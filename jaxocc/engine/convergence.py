@@ -10,8 +10,9 @@ from jaxocc.engine import mixing
 from jaxocc.errors import InputError, listing
 
 MAX_RHAT = 1.01
-# Among very many R-hats, chance alone lifts a few past that. Beyond so many, so small a share may reach this instead
-MANY, _SPARED, SPARED_RHAT = 500, 0.01, 1.02
+# Among very many R-hats, chance alone lifts a few past that. So beyond `_MANY` parameters, a small share of the entries
+# of the long variables may reach `_SPARED_RHAT`. A hyperparameter never may
+_MANY, _LONG, _SPARED, _SPARED_RHAT = 500, 100, 0.01, 1.02
 _AT_ONCE = 2**17  # values
 Masks = Mapping[str, np.ndarray | bool]  # a variable's name -> which of its entries count
 
@@ -59,12 +60,19 @@ def summarise(posterior: xr.Dataset, masks: Masks, prob: float) -> pd.DataFrame:
     return pd.DataFrame(columns | diagnose(values, tail=True), index=pd.Index(labels, name="parameter"))
 
 
-def shortfalls(posterior: xr.Dataset, masks: Masks, target_ess: float, max_rhat: float = MAX_RHAT) -> pd.DataFrame:
-    """Each entry's ESS and R-hat, and the factor by which the run seems too short for it: at most 1 if converged."""
+def shortfalls(
+    posterior: xr.Dataset, masks: Masks, target_ess: float, max_rhat: float = MAX_RHAT, *, strict: bool = False
+) -> pd.DataFrame:
+    """Each entry's ESS and R-hat, and the factor by which the run seems too short for it: at most 1 if converged.
+
+    Whatever judges only some of a fit's parameters must be `strict`, and spare none.
+    """
     labels, values = flatten(posterior, masks)
     table = pd.DataFrame(diagnose(values), index=labels)
-    spared = table["r_hat"].rank(method="first", ascending=False) <= _SPARED * len(table) * (len(table) > MANY)
-    limit = np.where(spared, max(SPARED_RHAT, max_rhat), max_rhat)
+    sizes = [int(np.broadcast_to(mask, posterior[name].shape[2:]).sum()) for name, mask in masks.items()]
+    long = np.repeat(np.array(sizes) >= _LONG, sizes) & (len(table) > _MANY) & (not strict)
+    spared = table["r_hat"].where(long).rank(method="first", ascending=False) <= _SPARED * long.sum()
+    limit = np.where(spared, max(_SPARED_RHAT, max_rhat), max_rhat)
     factor = np.maximum(target_ess / table["ess_bulk"], (table["r_hat"] - 1) / (limit - 1))
     return table.assign(factor=factor.fillna(np.inf))
 
@@ -79,8 +87,9 @@ def verdict(table: pd.DataFrame, target_ess: float, out_of_time: bool) -> str:
         )
     worst = (f"{name} (R-hat {row.r_hat:.3f}, ESS {row.ess_bulk:.0f})" for name, row in failing.iterrows())
     cure = "Raise `max_minutes`" if out_of_time else "Leave `draws` unset to run until convergence"
+    count = ((table["factor"] > 1) | (table["r_hat"] > MAX_RHAT)).sum()
     text = (
-        f"NOT converged{', and time ran out' if out_of_time else ''}: {len(failing):,} of {len(table):,} parameters "
+        f"NOT converged{', and time ran out' if out_of_time else ''}: {count:,} of {len(table):,} parameters "
         f"have R-hat above {MAX_RHAT} or an effective sample size below {target_ess:g}: {listing(worst, 5)}. "
         f"{cure}, or continue with `fit.extend()`."
     )

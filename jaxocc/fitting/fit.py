@@ -109,7 +109,8 @@ class Fit:
     def converged(self) -> bool:
         """Whether R-hat is at most 1.01, and the effective sample size at least `target_ess`, throughout.
 
-        For an approximate fit, only whether its optimiser settled.
+        Among over 500 parameters, one in a hundred may have an R-hat of 1.02. For an approximate fit, it says only
+        whether the optimiser settled.
         """
         return self._result.converged
 

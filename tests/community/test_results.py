@@ -1,5 +1,8 @@
 """What is read off a community's fit, and what the model refuses."""
 
+import json
+
+import jax.random as jr
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +10,7 @@ import xarray as xr
 from scipy.special import expit
 
 import jaxocc
+from jaxocc.community.sampler import parameters
 from jaxocc.results.sample import Sample
 from tests.community import cases
 
@@ -94,6 +98,8 @@ def test_the_species_seen_at_a_new_site_say_which_others_are_there(fit):
     ].isna().all()
     with pytest.raises(jaxocc.InputError, match="has the sites s000, .* already"):
         fit.predict_given(FITTED)
+    with pytest.raises(jaxocc.InputError, match="'elev' is not as in .* at the same site"):
+        fit.predict_given(NEW.assign(elev=range(len(NEW))))
 
 
 def test_that_prediction_is_the_integral_over_the_factors(fit):
@@ -134,7 +140,7 @@ def test_a_saved_fit_gives_the_same(fit, tmp_path):
 def test_the_report_names_what_was_found(fit, tmp_path):
     page = fit.report(tmp_path / "report.html").read_text(encoding="utf-8")
     assert "clearly positive for" in page and "Residual correlations" in page and NEVER not in page
-    assert "raises that of elev (mass)" in page and "spatial factors" in page
+    assert "elev rises with mass" in page and "spatial factors" in page
 
 
 def test_simulated_surveys_keep_what_was_not_looked_for(fit):
@@ -176,6 +182,36 @@ def test_rows_in_another_order_and_covariates_in_other_units_give_the_same_array
 def test_what_cannot_be_fitted_is_refused(options, message):
     with pytest.raises(jaxocc.InputError, match=message):
         cases.model(FITTED, **options)
+
+
+def test_a_large_group_before_a_small_one_keeps_its_own_name(x64):
+    model = cases.model(FITTED.assign(method=FITTED["observer"] % 3), detection="(1 | observer) + (1 | method)")
+    variables, data = model._variables(), model._structure.data
+    assert variables.coords["detection_group"] == ["observer", "method"]
+    point = parameters.point_at({"detection_group_sd": np.array([1e-3, 5.0])}, data, jr.key(0))
+    effects = parameters.snapshot(point, data)["detection_group_effect"]
+    small = np.abs(effects).max(axis=0) < 0.1
+    assert list(small) == [label.startswith("observer") for label in variables.coords["detection_level"]]
+    assert np.ptp(data.detection(point.effects)[:, 0]) > 0.5 and point.effects["detection_group_0"].std() < 0.01
+
+
+def test_a_stored_model_keeps_the_order_of_a_trait_s_levels():
+    traits = cases.traits(12).assign(size=pd.Categorical(["small", "large"] * 6, ["small", "large"]))
+    model = cases.model(FITTED, traits=traits, trait_formula="size")
+    restored = jaxocc.Community._restore(model._source, json.loads(json.dumps(model._arguments)), {}, [])
+    assert restored._structure.traits.terms == model._structure.traits.terms == ["size[T.large]"]
+
+
+def test_sites_with_no_results_get_the_prediction_and_a_smooth_counts_as_a_covariate():
+    table = FITTED.assign(side=np.where(FITTED["y"] > 500, "north", "south"))
+    table.loc[table["site"] < "s002", cases.names(12)] = np.nan
+    fit = cases.model(table, "s(elev, by=side, k=4)").fit(1, method="map")
+    assert fit.variance_shares().query("source == 'covariates'")["mean"].mean() > 0.1
+    richness = fit.richness(given_data=True)
+    assert richness["detected"][:4].isna().all() and richness["lower"].isna().all()
+    np.testing.assert_allclose(richness["mean"][:4], fit.richness()["mean"][:4], rtol=1e-5)
+    (block,) = fit._result.analysis.blocks(Sample(fit._record), np.arange(2))
+    assert block.presence().shape == (2, 12, 1)
 
 
 def test_columns_of_counts_are_not_left_out_in_silence():

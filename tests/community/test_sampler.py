@@ -102,7 +102,8 @@ def from_prior(key, data):
         )
         point.caches[name] = term.cache(point.scales[name])
     white = normal_like(next(keys), {name: jnp.zeros(shape) for name, shape in parameters.white_shapes(data).items()})
-    included = jr.bernoulli(next(keys), jr.uniform(next(keys)), (data.species,)) if data.species > data.named else None
+    included = jr.bernoulli(next(keys), jr.beta(next(keys), 1 + data.named, 1), (data.species,))
+    included = included.at[: data.named].set(True) if data.species > data.named else None
     return replace(parameters.coloured(white, point, data), included=included)
 
 

@@ -38,15 +38,15 @@ class Side:
 
     Attributes:
         columns: (row, value), for the coefficients and then the `small` terms.
-        groups: the terms with so many levels that rows look them up, by their `designs`.
+        terms: the formula's others, in its order, which is that of a fit's labels.
+        designs: of the large groups, whose levels rows look up.
         mean_prior: of the community's means, flattened from (coefficient, trait).
         sd: of the coefficients among the species.
     """
 
     role: str = static()
     columns: Any
-    small: tuple[Term, ...]
-    groups: tuple[Term, ...]
+    terms: tuple[Term, ...]
     designs: dict[str, Design]
     aliases: dict[str, Alias]
     to_user: Any
@@ -56,6 +56,10 @@ class Side:
     @property
     def coef(self) -> str:
         return f"{self.role}_coef"
+
+    @property
+    def small(self) -> list[Term]:
+        return [term for term in self.terms if term.name not in self.designs]
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -125,7 +129,7 @@ class Data:
     @property
     def own_terms(self) -> dict[str, Term]:
         """Those of which each species has its own values."""
-        return {term.name: term for side in self.sides for term in (*side.small, *side.groups)}
+        return {term.name: term for side in self.sides for term in side.terms}
 
     @property
     def terms(self) -> dict[str, Term]:

@@ -40,10 +40,8 @@ def record(point: Point, data: Data) -> Values:
     for side in data.sides:
         means = side.to_user @ point.means[side.role] @ data.trait_to_user.T
         values[side.coef] = single(side.to_user @ point.effects[side.coef][:, : data.named]).T
-        values[f"{side.role}_mean"], values[f"{side.role}_sd"] = (
-            means[:, 0],
-            side.sd.constrain(point.log_sds[side.role]),
-        )
+        values[f"{side.role}_mean"] = means[:, 0]
+        values[f"{side.role}_sd"] = side.sd.constrain(point.log_sds[side.role])
         values |= {f"{side.role}_trait": means[:, 1:].T} if len(data.traits) > 1 else {}
     if data.factors:
         values |= _invariants(point.effects[LOADING][:, : data.named] * jnp.exp(point.scales[FACTOR][0]))

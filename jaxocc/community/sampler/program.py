@@ -46,13 +46,9 @@ def model(data: Data) -> Point:
             anywhere = dist.ImproperUniform(dist.constraints.real, (), like.shape)
             usual[name] = numpyro.sample(f"{name}_{kind}", anywhere)
     numpyro.factor("hyperprior", _hyperprior(point, data))
-    shapes, caches = (
-        parameters.white_shapes(data),
-        {name: data.terms[name].cache(each) for name, each in point.scales.items()},
-    )
-    white = {
-        name: numpyro.sample(f"{name}_noise", dist.Normal().expand(each).to_event()) for name, each in shapes.items()
-    }
+    caches = {name: data.terms[name].cache(each) for name, each in point.scales.items()}
+    noises = {name: dist.Normal().expand(shape).to_event() for name, shape in parameters.white_shapes(data).items()}
+    white = {name: numpyro.sample(f"{name}_noise", noise) for name, noise in noises.items()}
     point = parameters.coloured(white, replace(point, caches=caches), data)
     numpyro.factor("results", _log_likelihood(point, data))
     return point

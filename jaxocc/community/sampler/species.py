@@ -73,10 +73,11 @@ def recentre_groups(key: Array, state: State, data: Data) -> State:
 
 
 def update_included(key: Array, state: State, data: Data) -> State:
-    """Whether each species that was never seen is part of the community, with a uniform prior on their share."""
+    """Whether each species with no name is part of the community, with a uniform prior on their share."""
     if state.included is None:
         return state
     (share_key, coin_key), count = jr.split(key), state.included.sum()
     share = jr.beta(share_key, 1.0 + count, 1.0 + data.species - count)
     odds = logit(share) + data.results.value(data.predict(state.effects, data.at_units(state)))
-    return replace(state, included=data.results.found.any(axis=0) | jr.bernoulli(coin_key, jax.nn.sigmoid(odds)))
+    certain = data.results.found.any(axis=0).at[: data.named].set(True)
+    return replace(state, included=certain | jr.bernoulli(coin_key, jax.nn.sigmoid(odds)))

@@ -42,10 +42,9 @@ def scattered_start(key: Array, data: Data, start: Values) -> Point:
         log_odds(results.detections.sum(axis=0), (chances * results.found).sum(axis=0)),
     )
     for side, level in zip(data.sides, naive, strict=True):
-        point.effects[side.coef] = (
-            _SCATTER * white[side.coef] + side.columns[:, : len(side.to_user)].mean(axis=0)[:, None] * level
-        )
-    included = results.found.any(axis=0) if data.species > data.named else None
+        intercept = side.columns[:, : len(side.to_user)].mean(axis=0)  # the other columns are centred
+        point.effects[side.coef] = _SCATTER * white[side.coef] + intercept[:, None] * level
+    included = jnp.arange(data.species) < data.named if data.species > data.named else None
     return replace(parameters.with_effects(start, point, data), included=included)
 
 
@@ -67,13 +66,9 @@ def init(key: Array, data: Data, start: Values) -> State:
 
 def adapt(state: State, data: Data, warmup: Warmup) -> State:
     """The information of the first third is forgotten, and the rest is averaged."""
-    done, climb, last = (
-        warmup.iteration.astype(float),
-        jnp.minimum(_CLIMB, warmup.total / 10),
-        warmup.iteration + 1 == warmup.total,
-    )
+    done, climb = warmup.iteration.astype(float), jnp.minimum(_CLIMB, warmup.total / 10)
     due = ((done < climb) | (done % _RENEW_EVERY == 0)) & (done + 1 < 0.85 * warmup.total)
-    acceptances = state.acceptances
+    acceptances, last = state.acceptances, done + 1 == warmup.total
     return replace(
         state,
         renewal=jnp.where(due, 1 / (2 + jnp.maximum(done - warmup.total / 3, 0) / _RENEW_EVERY), 0),

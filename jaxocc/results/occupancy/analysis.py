@@ -179,13 +179,17 @@ class OccupancyAnalysis(Analysis):
         fitted = self.rows(roles[0]) if len(roles) == 1 else chosen.units
         return Needs(self.surveys, fitted, inputs, groups, chosen.seasons[-1], typical, self.xy)
 
-    def predict(self, sample: Sample, source: Source | Table, what: str, typical: bool) -> Prediction:
-        given = table = read_rows(source, ROLES, self.surveys._tables.values())
+    def placed(self, table: Table, what: str, typical: bool = False) -> tuple[Table, Places | None]:
+        """Where the rows are, if that matters; and the table with those coordinates."""
         places, placed = None, not typical and what not in VISIT_ROLES
         if placed or any({"x", "y"} & set(self.inputs(role)) for role in self.reads(what)):
             places = self.locate(table, placed and self.spatial(what))
             if places.xy is not None and not np.isnan(places.xy).all():
                 table = Table(table.frame.assign(x=places.xy[:, 0], y=places.xy[:, 1]), table.name)
+        return table, places
+
+    def predict(self, sample: Sample, source: Source | Table, what: str, typical: bool) -> Prediction:
+        table, places = self.placed(given := read_rows(source, ROLES, self.surveys._tables.values()), what, typical)
         values, shown = self.predicted(sample, what, table, places, typical), given if "x" in given else table
         labelled = self.by_species and what != "richness"
         return Prediction(shown, values, "species", self.species) if labelled else Prediction(shown, values)
