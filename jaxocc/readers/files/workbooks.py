@@ -2,6 +2,7 @@
 
 import datetime
 import html
+import inspect
 import posixpath
 import re
 import zipfile
@@ -84,7 +85,9 @@ def _cells(file: File, sheet: str, unread: dict[tuple[int, int], str]) -> tuple[
     calamine = library("python_calamine", file)
     try:
         with file.path.open("rb") as stream:
-            found = calamine.CalamineWorkbook.from_filelike(stream).get_sheet_by_name(sheet)
+            read = calamine.CalamineWorkbook.from_filelike(stream).get_sheet_by_name
+            # Older releases always load them, and have no such option
+            found = read(sheet, **dict.fromkeys({"load_merged_cells"} & set(inspect.signature(read).parameters), True))
             rows, merged = found.to_python(skip_empty_area=False), found.merged_cell_ranges or []
     except (KeyboardInterrupt, SystemExit):
         raise
