@@ -29,11 +29,9 @@ def workspace(shared, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "name",
     [
-        *(pytest.param(each, marks=pytest.mark.slow) for each in ("crossbill", "community")),
+        *(pytest.param(each, marks=pytest.mark.slow) for each in ("crossbill", "community", "fastocc", "study")),
         "multiocc",
-        "fastocc",
         "multistate",
-        "study",
     ],
 )
 def test_a_notebook_runs_and_shows_its_results(name, workspace):

@@ -101,6 +101,7 @@ def test_running_out_of_time_keeps_the_finished_rounds(monkeypatch):
     assert assert_evenly_thinned(stopped)[1] == 9
 
 
+@pytest.mark.slow
 def test_a_batch_of_chains_and_parts_converges_too(monkeypatch):
     monkeypatch.setattr(devices, "batches_chains", lambda device: True)
     batched = Many().fit(seed=1)

@@ -10,7 +10,7 @@ from jaxocc.latent import scale_move
 from jaxocc.likelihoods.static import Static
 from jaxocc.occupancy.sampler.lattice import quadrature
 from tests.fastocc import scheme
-from tests.monte_carlo import slow_but_the_first, z_limit
+from tests.monte_carlo import z_limit
 from tests.occupancy.joint import geweke_scores
 
 pytestmark = [
@@ -32,16 +32,16 @@ def scores(method, accelerate, whole, summed=False, **options):
 
 @pytest.mark.parametrize(
     ("method", "accelerate"),
-    slow_but_the_first([*((method, True) for method in scheme.METHODS), ("asor", False), ("nngp", False)]),
+    [*((method, True) for method in scheme.METHODS), ("asor", False), ("nngp", False)],
 )
+@pytest.mark.slow
 def test_the_sweep_keeps_the_joint_distribution(method, accelerate):
     found = scores(method, accelerate, whole=method == "asor")
     assert np.abs(found).max() < z_limit(len(found)), np.round(found, 1)
 
 
-@pytest.mark.parametrize(
-    ("method", "whole"), slow_but_the_first([("asor", True), ("asor", False), ("nngp", False), ("none", False)])
-)
+@pytest.mark.parametrize(("method", "whole"), [("asor", True), ("asor", False), ("nngp", False), ("none", False)])
+@pytest.mark.slow
 def test_the_sweep_without_site_effects_keeps_the_joint_distribution(method, whole):
     found = scores(method, True, whole, summed=True)
     assert np.abs(found).max() < z_limit(len(found)), np.round(found, 1)
@@ -54,6 +54,7 @@ def test_so_it_does_with_no_intercept(method, seasons):
     assert np.abs(found).max() < z_limit(len(found)), np.round(found, 1)
 
 
+@pytest.mark.slow
 def test_a_lattice_whose_stretch_is_a_third_out_is_caught(monkeypatch):
     nodes_at = quadrature.nodes_at
     monkeypatch.setattr(quadrature, "nodes_at", lambda u: (n := nodes_at(u))._replace(log_stretch=n.log_stretch / 1.5))
@@ -61,6 +62,7 @@ def test_a_lattice_whose_stretch_is_a_third_out_is_caught(monkeypatch):
     assert np.abs(found).max() > z_limit(len(found))
 
 
+@pytest.mark.slow
 def test_a_jacobian_that_is_a_tenth_out_is_caught(monkeypatch):
     place = scale_move.place
     monkeypatch.setattr(scale_move, "place", lambda *given: (*place(*given)[:2], 0.9 * place(*given)[2]))

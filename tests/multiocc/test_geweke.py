@@ -13,7 +13,7 @@ from jaxocc.multiocc.arrays import Params, convert
 from jaxocc.multiocc.sampler import fast, sweep
 from jaxocc.multiocc.sampler.transport import Surrogate, Transport, expand_likelihood
 from jaxocc.sampling.adaptation import StepSize
-from tests.monte_carlo import geweke, slow_but_the_first, z_limit
+from tests.monte_carlo import geweke, z_limit
 from tests.multiocc.community import community, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")
@@ -101,7 +101,8 @@ def scores(sampler, case):
     return geweke(from_prior, observe, sampler.sweep, measure, chains=1500, steps=30, batch=100)
 
 
-@pytest.mark.parametrize(("accelerate", "case"), slow_but_the_first(list(product([True, False], CASES))))
+@pytest.mark.parametrize(("accelerate", "case"), list(product([True, False], CASES)))
+@pytest.mark.slow
 def test_the_sweep_keeps_the_joint_distribution(accelerate, case):
     z = scores(fast.FAST if accelerate else sweep.PLAIN, case)
     assert np.abs(z).max() < z_limit(len(z)), z.round(1)
@@ -115,6 +116,7 @@ def test_a_plain_sweep_that_reuses_stale_latent_normals_is_caught():
     assert np.abs(z).max() > 2 * z_limit(len(z))
 
 
+@pytest.mark.slow
 def test_a_fast_sweep_with_a_slightly_wrong_jacobian_is_caught(monkeypatch):
     monkeypatch.setattr(Transport, "log_jacobian", property(lambda self: 0.8 * jnp.log(self.shock_sd).sum()))
     z = scores(fast.FAST, "conjugate")

@@ -81,6 +81,7 @@ def test_geweke_on_a_grid_of_several_tiles(accelerate, monkeypatch, x64):
     assert np.abs(scores).max() < z_limit(len(scores)), scores.round(1)
 
 
+@pytest.mark.slow
 def test_geweke_catches_a_sweep_whose_kernel_is_a_quarter_too_wide(monkeypatch, x64):
     model = ragged(monkeypatch, "isotropic", 5)
 

@@ -43,6 +43,7 @@ def visits_of(name, shared):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_the_reference_is_matched_and_the_saved_fit_reports_it(name, shared, tmp_path):
     visits = visits_of(name, shared)
     fit = jaxocc.Occupancy(jaxocc.Surveys(visits), **CASES[name][1]).fit(1, chains=2, draws=700)

@@ -84,6 +84,7 @@ def test_a_misfit_is_sized_and_only_a_large_one_is_serious():
     )
 
 
+@pytest.mark.slow
 def test_uneven_detection_is_sized_as_a_bias_in_occupancy_and_its_advice_mends_it():
     surveys, truth = survey(lambda t: 0 * t.elev, lambda t: 1.3 * t.own - 0.7, sites=2000, visits=6)
     fit = jaxocc.Occupancy(surveys, "moth").fit(**SHORT)

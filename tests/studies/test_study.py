@@ -93,6 +93,7 @@ def test_an_interrupted_study_resumes_and_another_is_refused(points, tmp_path, m
         Study(**POINTS).run(tmp_path)
 
 
+@pytest.mark.slow
 def test_power_rises_with_the_decline_and_unconverged_fits_are_counted_and_kept(tmp_path):
     with pytest.warns(jaxocc.JaxoccWarning, match="8 of 8 fits did NOT converge"):
         results = Study(**BIRDS).run(tmp_path)

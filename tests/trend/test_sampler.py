@@ -66,6 +66,7 @@ def scores(blank, data, chains):
     return np.abs(geweke(fresh, observe, sweep.SAMPLER.sweep, joint.measure, chains=chains, steps=8))
 
 
+@pytest.mark.slow
 def test_the_sweep_keeps_the_joint_distribution(start):
     found = scores(*start, 400)
     assert found.max() < z_limit(len(found)), np.round(found, 1)
