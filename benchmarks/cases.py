@@ -52,6 +52,7 @@ def national_terms(folder: Path, seed: int, formulas: dict[str, str]) -> Path:
 def national_records(folder: Path, seed: int) -> Path:
     """`national` as records, for Trend. Each visit also lists two to four of eight other species, so that all count."""
     national(folder, seed)
+    (folder / "truth.json").unlink()  # which is in FastOcc's terms
     visits, rng = pd.read_csv(folder / "visits.csv"), np.random.default_rng(seed)
     # Visits to a site in a year fall on different days, or they would be merged
     site_year = visits.groupby(["site", "year"])

@@ -76,7 +76,10 @@ class Replication:
                 tried = sources.codes[visits, None] == np.arange(len(sources.labels))
                 seen = seen * tried[..., None]
             for number, each in enumerate(groupings.every):
-                self._add(number, sum_by(seen, each.codes[visits], len(each.labels)))
+                if number not in self.totals:
+                    self.totals[number] = np.zeros((len(each.labels), *seen.shape[1:]), np.float32)
+                levels, level = np.unique(each.codes[visits], return_inverse=True)
+                self.totals[number][levels[levels >= 0]] += sum_by(seen, level, len(levels))[levels >= 0]
             surveyed = sum_by(tried.astype(np.float32), owner, len(units))[..., None] > 0
             by_panel = detections if sources is None else sum_by(seen, owner, len(units))
             self._add("frequency", _histogram(np.where(surveyed, by_panel, -1), _MOST_COUNTED))
@@ -101,7 +104,7 @@ class Replication:
 
 
 def _by_panel(counts: np.ndarray, panels: Sequence[str], axis: str, labels: Sequence[Any]) -> list[Tally]:
-    return [Tally(name, axis, labels, counts[:, place]) for place, name in enumerate(panels)]
+    return [Tally(name, axis, labels, counts[:, place].astype(float)) for place, name in enumerate(panels)]
 
 
 def _counted(counts: np.ndarray, panels: Sequence[str], axis: str) -> list[Tally]:
