@@ -19,9 +19,9 @@ from jaxocc.trend.sampler import quadrature
 from jaxocc.trend.sampler.quadrature import SITE_TERMS, Nodes, Sums
 from jaxocc.trend.sampler.state import State, Values, joined, mass_matrix, sd_roots, with_sd_roots, with_values
 
-# A trajectory's shortest and longest turn, in radians. A quarter turn suits most directions. The level of occupancy
-# trades with that of detection along a curved ridge, which is longer than the mass matrix can know
-_ARCS = 1.5, 5.0
+# A quarter turn forgets the start in most directions. The level of occupancy trades with that of detection along a
+# curved ridge, longer than the mass matrix can know, so a share of the trajectories make three quarters
+_QUARTER, _LONG_SHARE = 1.57, 1 / 3
 _TRIES = 8  # of the sds, each of which costs a Cholesky factorisation
 _WIDTH = 1.3  # times the covariance that the warm-up learnt, which misses some of the tails
 
@@ -36,9 +36,9 @@ def _update_effects(key: Array, nodes: Nodes, state: State, data: Data) -> State
         sums = quadrature.marginalise(nodes, predictors, data)
         return back((sums.gradient, jnp.ones(())))[0], lambda: sums.log_density + log_prior
 
-    jitter_key, move_key = jr.split(key)
-    arcs = _ARCS[0], jnp.where(state.climbing, *_ARCS)
-    lengths, color = jittered(jitter_key, state.step_size.size, arcs, MOST_STEPS), mass_matrix(state, data).color
+    arc_key, jitter_key, move_key = jr.split(key, 3)
+    arc = _QUARTER * jnp.where(jr.bernoulli(arc_key, _LONG_SHARE) & ~state.climbing, 3, 1)
+    lengths, color = jittered(jitter_key, state.step_size.size, (arc, arc), MOST_STEPS), mass_matrix(state, data).color
     end = hmc(move_key, gradient_fn, joined(state, data), *lengths, color, state.climbing)
     return replace(with_values(state, end.position, data), info=HMCInfo(end.acceptance, end.diverging))
 
