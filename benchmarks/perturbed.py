@@ -41,14 +41,15 @@ def variants(seed: int) -> dict[str, pd.DataFrame]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seed", type=int, default=0)
-    seed, found = parser.parse_args().seed, {}
+    parser.add_argument("--every", type=int, default=1, help="fit one species in so many, by their numbers of records")
+    options, found = parser.parse_args(), {}
     warnings.simplefilter("ignore")
-    tables = variants(seed)
+    tables = variants(options.seed)
     counts = tables["whole"]["species"].value_counts()
+    species = counts.index[counts >= _FEWEST][:: options.every]
     for name, records in tables.items():
         surveys = jaxocc.Surveys.from_records(records)
-        draws = {species: methods()["Trend"](surveys, species, seed) for species in counts.index[counts >= _FEWEST]}
-        found[name] = pd.DataFrame(draws)
+        found[name] = pd.DataFrame({each: methods()["Trend"](surveys, each, options.seed) for each in species})
         if name != "whole":
             moved, sd = found[name].mean() - found["whole"].mean(), found["whole"].std()
             print(

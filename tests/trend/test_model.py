@@ -146,6 +146,16 @@ def test_shards_and_a_column_that_was_not_kept_are_refused(surveys):
         jaxocc.Trend(surveys, RISING, regions="county")
 
 
+def test_a_thousand_species_need_no_more_pilots_than_a_few(monkeypatch):
+    monkeypatch.setattr(pooling, "MOST_REFERENCES", 3)
+    table = scheme.records()
+    letters = np.array(list("abcdefghij"))[np.random.default_rng(0).integers(10, size=(3, len(table)))]
+    others = table.assign(species="Rara " + pd.Series(map("".join, letters.T)) + "ensis")
+    many = scheme.surveys(pd.concat([table, others]))
+    assert len(many._lists.counts) > 1000 and len(jaxocc.Trend._shared(many)["shared_species"]) == 3
+    assert pooling.restored(jaxocc.Trend(many, SOUTHERN)._stored["pilot"])["estimate"].iloc[1] < -1
+
+
 def test_planned_surveys_are_sent_to_occupancy():
     with pytest.raises(jaxocc.InputError, match="from_records.*use Occupancy"):
         jaxocc.Trend(jaxocc.Surveys(pd.DataFrame({"site": 1, "season": [1, 2, 3], "wren": [0, 1, 1]})), "wren")
