@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxocc.engine.sampler import Values, Warmup
 from jaxocc.latent.design import Design, cross
+from jaxocc.latent.term import single
 from jaxocc.likelihoods.likelihood import Predictors
 from jaxocc.occupancy.sampler.data import Data
 from jaxocc.occupancy.sampler.fisher import renewed
@@ -23,6 +24,7 @@ from jaxocc.trend.sampler.state import Expansion, State, joined, sd_roots, with_
 
 WARMUP = 100
 _ACCEPTANCE = 0.85
+_SITES_AT_ONCE = 2048
 _CLIMB, _RENEW_EVERY = 12, 4  # sweeps
 
 
@@ -32,9 +34,21 @@ def _site_scores(gradient: Predictors, state: State, data: Data) -> Float[Array,
     for term in data.shared:
         predictor = data.predictor_of(term)
         sites = Design(level=site[predictor.role], levels=data.shape[1], by_site=True)
-        sums = cross(sites, gradient[predictor.role].astype(float), predictor.design(term.name))
-        columns.append(sums[:, None] * term.loadings(state.caches[term.name]) if term.projected else sums)
+        sums = cross(sites, gradient[predictor.role], predictor.design(term.name))
+        columns.append(sums[:, None] * single(term.loadings(state.caches[term.name])) if term.projected else sums)
     return jnp.hstack(columns)
+
+
+def _gram(scores: Float[Array, "site shared"]) -> Float[Array, "shared shared"]:
+    """In float64, some sites at a time."""
+    size = min(len(scores), _SITES_AT_ONCE)
+
+    def add(block: Array, total: Array) -> Array:
+        rows = block * size + jnp.arange(size)
+        some = scores.at[rows].get(mode="fill", fill_value=0).astype(float)
+        return total + some.T @ some
+
+    return lax.fori_loop(0, -(-len(scores) // size), add, jnp.zeros((scores.shape[1],) * 2))
 
 
 def _fresh(key: Array, state: State, data: Data) -> tuple[Expansion, Placement]:
@@ -45,7 +59,7 @@ def _fresh(key: Array, state: State, data: Data) -> tuple[Expansion, Placement]:
     both = lax.map(lambda results: quadrature.marginalise(nodes, predictors, replace(data, likelihood=results)), both)
     real, simulated = (jax.tree.map(lambda leaf, place=place: leaf[place], both) for place in range(2))
     scores = _site_scores(simulated.gradient, state, data)
-    expansion = Expansion(center, back(real.gradient)[0], scores.T @ scores)
+    expansion = Expansion(center, back(real.gradient)[0], _gram(scores))
     return expansion, quadrature.fitted(nodes, real, state.placement, state, data)
 
 
@@ -58,7 +72,7 @@ def renew_expansion(key: Array, state: State, data: Data) -> State:
 def working_bytes(data: Data) -> int:
     """For the arrays over the nodes, each site's scores, and the mass matrix."""
     size, rows = sum(term.size for term in data.shared), len(data.static.seen) + len(data.static.found)
-    return 12 * quadrature.NODES * rows + 16 * size * data.shape[1] + 64 * size**2
+    return 12 * quadrature.NODES * rows + 8 * size * data.shape[1] + 64 * size**2
 
 
 def init(key: Array, data: Data, start: Values) -> State:
