@@ -30,6 +30,7 @@ from jaxocc.results.sample import Sample
 from jaxocc.storage.record import Record
 from jaxocc.surveys.new_rows import Places
 
+Species = str | list[str] | None  # a group of them, or all
 _FOLLOWED = 24  # species whose checks need an array over the sites and draws
 
 
@@ -114,7 +115,7 @@ class CommunityAnalysis(TermsAnalysis):
         """The most widely found."""
         return np.sort(np.argsort(-self.detected.sum(axis=0), kind="stable")[:_FOLLOWED])
 
-    def of_species(self, species: str | list[str] | None) -> Self:
+    def of_species(self, species: Species) -> Self:
         """The same, for a group of them."""
         if species is None:
             return self

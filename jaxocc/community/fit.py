@@ -7,6 +7,7 @@ import pandas as pd
 from pydantic import PositiveInt
 
 from jaxocc.community import conditional, diversity, effects, residuals
+from jaxocc.community.analysis import Species
 from jaxocc.community.residuals import DRAWS, Fitted
 from jaxocc.errors import checked
 from jaxocc.fitting.surveys_fit import SurveysFit
@@ -17,8 +18,6 @@ from jaxocc.results.result import Probability
 if TYPE_CHECKING:  # these load matplotlib
     from jaxocc.community.plots import CommunityPlots
     from jaxocc.results.reporting import Narrative
-
-Species = str | list[str] | None
 
 
 class CommunityFit(SurveysFit):

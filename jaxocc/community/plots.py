@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from scipy.cluster import hierarchy
 
 from jaxocc.community import diversity, effects, residuals
-from jaxocc.community.analysis import CommunityAnalysis
-from jaxocc.community.fit import Species
+from jaxocc.community.analysis import CommunityAnalysis, Species
 from jaxocc.community.residuals import DRAWS, SOURCES
 from jaxocc.errors import checked
 from jaxocc.results.occupancy import species as by_species
