@@ -118,7 +118,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="+", choices=list(benchmarks))
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--draws", type=int, default=10_000, help="for `versus`")
+    parser.add_argument(
+        "--draws", type=int, default=3000, help="for `versus`; spOccupancy keeps every draw of every state"
+    )
     options = parser.parse_args()
     for name in options.names:
         benchmarks[name](options)

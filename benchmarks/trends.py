@@ -62,12 +62,16 @@ def simulated(scenario: str, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 def run(options: argparse.Namespace) -> None:
+    import jax
+
     import jaxocc
 
     warnings.simplefilter("ignore")
     done = set(pd.read_csv(options.out)[_KEYS].itertuples(False, None)) if options.out.exists() else set()
     for scenario in options.scenarios:
         for seed in range(options.replicates) if scenario in isaac.SCENARIOS else options.seeds:
+            if seed % 5 == 0:
+                jax.clear_caches()  # or the compiled programs use up the process's memory mappings
             records, truth = simulated(scenario, seed)
             surveys = jaxocc.Surveys.from_records(records)
             for name in options.methods:
