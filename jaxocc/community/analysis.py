@@ -197,7 +197,8 @@ class CommunityAnalysis(TermsAnalysis):
 
     def units(self) -> Units:
         """One species at one site-season, unless whole sites are asked for."""
-        if (whole := super().units()) and self.whole_sites:
+        whole = super().units()
+        if self.whole_sites:
             return whole
         unit, species = self._pairs()
         names = np.sort(self.species).astype(object)

@@ -192,11 +192,7 @@ class Community(Model[CommunityFit]):
             params: the community's means and sds, and any other hyperparameters, by their names in `fit.posterior`.
                 The species' own values and the factors are drawn afresh, unless given too.
         """
-        structure = self._structure
-        given = {name: value for name, value in params.items() if name not in structure.derived}
-        values = self._variables().parse(given, "parameter")
-        if lacking := [name for name in structure.required if name not in values]:
-            raise InputError(f"To simulate, `params` also needs {', '.join(lacking)}.")
+        structure, values = self._structure, self._structure.truth(params)
         drawn = simulated_results(structure.data, values, secrets.randbits(31) if seed is None else seed)
         return self._source._with_results(structure.chosen.visits.frame.index, structure.names, drawn)
 

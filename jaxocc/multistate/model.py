@@ -135,10 +135,8 @@ class Multistate(Model[MultistateFit]):
             {name: (("chain", "draw", *structure.dims[name]), arrays[name]) for name in structure.recorded}
         )
         masks = identification.monitored(structure, posterior, members)
-        factors, worst = (
-            shortfalls(posterior, masks, target_ess, strict=True)["factor"].to_numpy(),
-            np.zeros(len(members)),
-        )
+        factors = shortfalls(posterior, masks, target_ess, strict=True)["factor"].to_numpy()
+        worst = np.zeros(len(members))
         owners = [np.nonzero(np.broadcast_to(mask, posterior[name].shape[2:]))[0] for name, mask in masks.items()]
         np.maximum.at(worst, np.concatenate(owners), factors)
         return worst

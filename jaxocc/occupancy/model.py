@@ -197,13 +197,8 @@ class Occupancy(Model[OccupancyFit]):
             params: the coefficients, sds, lengths and correlations, by their names in `fit.posterior`: a dict, or one
                 draw such as `fit.posterior.isel(chain=0, draw=0)`. Other effects are drawn afresh, unless given too.
         """
-        given = {name: value for name, value in params.items() if name not in self._structure.derived}
-        values = self._variables().parse(given, "parameter")
-        if lacking := [name for name in self._structure.required if name not in values]:
-            raise InputError(f"To simulate, `params` also needs {', '.join(lacking)}.")
-        return self._simulated(
-            simulated_results(self._structure, values, secrets.randbits(31) if seed is None else seed)
-        )
+        values, seed = self._structure.truth(params), secrets.randbits(31) if seed is None else seed
+        return self._simulated(simulated_results(self._structure, values, seed))
 
     def _simulated(self, seen: np.ndarray) -> Surveys:
         structure = self._structure

@@ -142,6 +142,14 @@ class Structure:
                     wanted = f"between {low:g} and {high:g}" if high < np.inf else "above 0"
                     raise InputError(f"{name} must be {wanted}. To do without a part, take it out of the model.")
 
+    def truth(self, params: Any) -> Arrays:
+        """The values to simulate from. Derived variables may come along, and are passed over."""
+        given = {name: value for name, value in params.items() if name not in self.derived}
+        values = self.variables.parse(given, "parameter")
+        if lacking := [name for name in self.required if name not in values]:
+            raise InputError(f"To simulate, `params` also needs {', '.join(lacking)}.")
+        return values
+
     def draws(self, term: FormulaTerm, sample: Sample) -> Draws:
         naming, values = term.latent.naming, sample[term.latent.naming.values]
         hyperparameters = {
