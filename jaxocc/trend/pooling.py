@@ -16,6 +16,7 @@ from jaxocc.trend.recording import Recording
 
 MOST_REFERENCES, FEWEST_DETECTIONS = 24, 100
 _REFERENCE_VISITS, _OWN_VISITS = 30_000, 150_000  # the most in a pilot fit
+_USUAL_SD, _LARGEST_SD = 2.0, 5.0  # of the sites' effects on occupancy. A larger gives the same trends, but slowly
 _NUMBERS = ["mean", "sd", "estimate"]
 _SPREADS = np.linspace(0.02, 2, 100)[:, None]  # among species, as shares of the vague prior's sd
 
@@ -101,7 +102,17 @@ def priors(effort: Effort, species: str, fits: Mapping[str, np.ndarray]) -> pd.D
     for place in table.index[table["pooled"]]:
         estimates = Normal(fits["mean"][others, place], fits["sd"][others, place])
         table.loc[place, ["mean", "sd"]] = predictive(estimates, Normal(*table.loc[place, ["mean", "sd"]]))
-    return table.assign(estimate=_fitted(effort, table, _OWN_VISITS).mean).drop(columns="pooled")
+    return _stretched(table.assign(estimate=_fitted(effort, table, _OWN_VISITS).mean).drop(columns="pooled"))
+
+
+def _stretched(table: pd.DataFrame) -> pd.DataFrame:
+    """Where sites keep the species, their sd is large, and so must a coefficient be to change occupancy as much."""
+    site_sd, occupancy = table["term"] == pilot.SDS[0], table["role"] == "occupancy"
+    table.loc[site_sd, "estimate"] = np.minimum(table["estimate"][site_sd], np.log(_LARGEST_SD))
+    stretch = max(1, np.exp(table["estimate"][site_sd].item()) / _USUAL_SD)
+    table.loc[occupancy & table["term"].str.contains("Intercept|decade"), "sd"] *= stretch
+    table.loc[occupancy & table["term"].isin(["popularity", "period"]), "sd"] += _USUAL_SD * (stretch - 1)
+    return table
 
 
 def stored(table: pd.DataFrame) -> np.ndarray:
