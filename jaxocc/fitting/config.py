@@ -16,7 +16,7 @@ from jaxocc.readers.maps.geotiff import Rasters
 SECTIONS = ("data", "model", "fit")
 # Keys whose text is a path
 TABLES: tuple[str, ...] = ("visits", "site_seasons", "sites", "records", "events", "points", "wide", "long")
-TABLES += ("spoccupancy", "cameras", "deployments", "outages")
+TABLES += ("spoccupancy", "cameras", "deployments", "outages", "covariate_tables")
 _INPUTS = (*TABLES, "edges", "rasters", "traits")
 _PATHS = (*_INPUTS, "checkpoint")
 _SHAPES = ("from_records", "from_wide", "from_long", "from_spoccupancy", "from_cameras")
@@ -49,8 +49,9 @@ def located(section: Mapping[str, Any], path: Path) -> dict[str, Any]:
 
     if isinstance(rasters := values.get("rasters"), dict):
         values["rasters"] = {name: beside(each) for name, each in rasters.items()}
-    elif isinstance(rasters, list):
-        values["rasters"] = [beside(each) for each in rasters]
+    for key in ("rasters", "covariate_tables"):
+        if isinstance(values.get(key), list):
+            values[key] = [beside(each) for each in values[key]]
     return {key: beside(value) if key in _PATHS else value for key, value in values.items()}
 
 

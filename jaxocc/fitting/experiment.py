@@ -59,6 +59,10 @@ class Experiment(ABC):
         """From (draw, ...)."""
         return draws.mean(axis=0)
 
+    def interval(self, draws: np.ndarray, estimate: np.ndarray, prob: float) -> np.ndarray:
+        """Its two ends, from (draw, ...)."""
+        return np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+
     def scores(self, means: Draws, truth: Draws) -> dict[str, float]:
         """Errors that are summed over a long array."""
         return {}

@@ -190,6 +190,10 @@ class Design:
         factors = {self.formula._inputs[alias] for alias in self._factors}
         return {name: name not in factors for name in self.formula._inputs.values()}
 
+    def levels(self, name: str) -> list[str]:
+        """Of one of the `inputs` that is a factor."""
+        return next(levels for alias, levels in self._factors.items() if self.formula._inputs[alias] == name)
+
     def apply(self, table: Table) -> np.ndarray:
         """The same columns for new rows, with the fitted data's scaling, bases and levels."""
         return dense(self.columns_at(table))

@@ -1,5 +1,6 @@
 """Multistate after the fit: projected composition, and each point's likelihood."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +9,9 @@ import pandas as pd
 
 from jaxocc.engine.variables import Variables
 from jaxocc.errors import InputError
-from jaxocc.multistate import checks, identification, joint, pointwise
+from jaxocc.multistate import checks, identification, joint, pointwise, projection
 from jaxocc.multistate.arrays import Data
-from jaxocc.multistate.draws import QuadratDraws
+from jaxocc.multistate.draws import QuadratDraws, lifted
 from jaxocc.multistate.structure import Structure
 from jaxocc.readers.tables import Source
 from jaxocc.results.analysis import Analysis, Prediction
@@ -25,18 +26,18 @@ from jaxocc.surveys.raster_rows import Needs
 _MOST_STEPS = 10**6
 
 
-def _composition(quadrat: QuadratDraws, surveys: np.ndarray, step: int) -> np.ndarray:
-    """The expected (state, draw) shares of the points at `step`, given their states at the `surveys` on either side."""
-    before, matrix = np.searchsorted(surveys, step, "right") - 1, quadrat.transition
-    holds = np.eye(matrix.shape[-1], dtype=np.float32)[quadrat.occupants[:, before : before + 2]]
-    onward = np.linalg.matrix_power(matrix, step - surveys[before])
-    if step == surveys[before] or not quadrat.structure.spanned[quadrat.number, before + 1 :].any():
-        return np.einsum("dsk,dk->sd", onward, holds[:, 0].mean(axis=1))
-    rest, pairs = (
-        np.linalg.matrix_power(matrix, surveys[before + 1] - step),
-        holds[:, 1].mT @ holds[:, 0] / holds.shape[2],
-    )
-    return np.einsum("djs,dsk,djk->sd", rest, onward, pairs / (rest @ onward))
+def _draws(quadrat: QuadratDraws) -> Iterator[pointwise.Draw]:
+    for draws in quadrat.batches():
+        weights = quadrat.neighbor_weights(draws) if quadrat.has_neighbors else None
+        for place, (draw, into, rates) in enumerate(
+            zip(draws, quadrat.into(draws), quadrat.error_rates(draws), strict=True)
+        ):
+            z, futures = quadrat.occupants[draw], np.zeros(())
+            if weights is not None:
+                lift = quadrat.lift(draws[[place]], z[None, :-1], weights[[place]])[0]
+                into = np.concatenate([into[:1].repeat(len(z.T) // quadrat.cells, axis=1), lifted(into[1:], lift)])
+                futures = pointwise.futures(into[1:], z, quadrat.sample["neighborhood_coef"][:, draw], weights[place])
+            yield pointwise.Draw(into, rates, None if quadrat.kernel is None else quadrat.kernel[draw], z, futures)
 
 
 class MultistateAnalysis(Analysis):
@@ -52,7 +53,7 @@ class MultistateAnalysis(Analysis):
         return joint.density_of(self.structure, variables)
 
     def needs(self, what: str, typical: bool) -> Needs:
-        raise InputError("Multistate has no covariates to take from rasters. Give a table.")
+        raise InputError("Multistate takes no covariates from rasters. Give a table.")
 
     def predict(self, sample: Sample, source: Source, what: str, typical: bool) -> Prediction:
         structure, census = self.structure, self.structure.census
@@ -67,18 +68,21 @@ class MultistateAnalysis(Analysis):
             new_rows.require(table, "quadrat", "which says where to predict")
             quadrat = new_rows.known_codes(table, "quadrat", structure.quadrats)
         step = new_rows.steps_from(table, "time", census._times[0], census._step, quadrat >= 0, _MOST_STEPS)
-        surveys = np.concatenate([[0], census._gaps.cumsum()])
-        first, last = structure.spanned.argmax(axis=1), len(surveys) - structure.spanned[:, ::-1].argmax(axis=1)
+        surveys, first = census._survey_steps, structure.spanned.argmax(axis=1)
         if (early := np.flatnonzero(step < surveys[first[quadrat]])).size:
             cure = f"Give a time from the first survey there, {census._times[first[quadrat[early[0]]]]}."
             raise new_rows.unknown(table, "time", early[0], cure)
 
+        chosen = {name: found for name in projection.choosable(structure) if (found := table.find(name))}
+        table.require_filled(*chosen.values())
+        cases = pd.DataFrame({"": quadrat} | {name: table.frame[found].array for name, found in chosen.items()})
+
         def values(rows: slice) -> np.ndarray:
             result = np.empty((len(step[rows]), len(census._states), sample.size))
-            for number in np.unique(quadrat[rows]):
-                draws, here = QuadratDraws(structure, sample, number), quadrat[rows] == number
-                for each in np.unique(step[rows][here]):
-                    result[here & (step[rows] == each)] = _composition(draws, surveys[: last[number]], each)
+            for here in cases[rows].groupby(list(cases), observed=True).indices.values():
+                at = {name: cases[name].iloc[rows].iloc[here[0]] for name in chosen}
+                draws = QuadratDraws(structure, sample, quadrat[rows][here[0]])
+                result[here] = projection.composition(draws, step[rows][here], at)
             return result
 
         return Prediction(table, values, "state", list(census._states))
@@ -96,16 +100,12 @@ class MultistateAnalysis(Analysis):
         for number in range(len(self.structure.members)):
             quadrat = QuadratDraws(self.structure, sample, number)
             hidden = np.zeros(len(quadrat.members), bool) if held is None else held[quadrat.members]
-            fitted, kernels = (
-                np.where(hidden, -1, quadrat.readings),
-                [None] * sample.size if quadrat.kernel is None else quadrat.kernel,
-            )
-            draws = map(pointwise.Draw, quadrat.into, quadrat.error_rate, kernels, quadrat.occupants)
+            fitted = np.where(hidden, -1, quadrat.readings)
             if (wanted := hidden | (held is None)).any():
                 values = [
-                    pointwise.log_likelihood(draw, quadrat.xy, quadrat.readings, fitted)[wanted] for draw in draws
+                    pointwise.log_likelihood(each, quadrat.xy, quadrat.readings, fitted) for each in _draws(quadrat)
                 ]
-                yield quadrat.members[wanted], np.column_stack(values)
+                yield quadrat.members[wanted], np.column_stack(values)[wanted]
 
     def without(self, held: np.ndarray) -> Data:
         structure = self.structure
@@ -115,5 +115,5 @@ class MultistateAnalysis(Analysis):
 
     def checks(self, sample: Sample, seed: int, covariates: list[str] | None) -> dict[str, Check]:
         if covariates:
-            raise InputError("Multistate has no covariates to check. Leave `covariates` out.")
+            raise InputError("Multistate has no checks against covariates. Leave `covariates` out, and use `compare`.")
         return checks.checks(self.structure, sample, seed)

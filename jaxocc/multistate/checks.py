@@ -8,22 +8,23 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxocc.multistate.draws import QuadratDraws
+from jaxocc.multistate.projection import pick
 from jaxocc.multistate.structure import Structure
 from jaxocc.results.assess.checks import Check, Correlation, Correlogram, Tally, check_correlation, check_counts
 from jaxocc.results.assess.summaries import BLOCK
 from jaxocc.results.sample import Sample
 
-_SAME_MATRIX = "The transitions may change over time. Fit periods apart."
+_SAME_MATRIX = "The transitions may change from year to year. If `transition` lacks (1 | time), add it."
 _ADVICE = {
     "composition": ("readings of each state", "at each survey", _SAME_MATRIX),
     "change": ("points that seem to change", "at each survey", _SAME_MATRIX),
-    "replicates": ("replicates that disagree", "at each survey", "The error rate may differ among surveys or readers."),
+    "replicates": (
+        "replicates that disagree",
+        "at each survey",
+        "The error rate may differ among surveys or readers. Name those in `error`.",
+    ),
 }
 _STAKES = {"composition": "the projections", "change": "the transitions", "replicates": "the error rate"}
-
-
-def _pick(rng: np.random.Generator, chances: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return (chances.cumsum(axis=-1)[..., :-1] < rng.random(shape, np.float32)[..., None]).sum(axis=-1)
 
 
 def _tally(readings: np.ndarray, before: np.ndarray, states: int) -> dict[str, np.ndarray]:
@@ -42,16 +43,22 @@ def _replicate(
     """The data's tallies followed by the replicates', and the (2, class, draw) correlations of the true moves."""
     readings, states = quadrat.readings, quadrat.structure.data.states
     tallies, correlations = [_tally(readings[None], readings[:, 0], states)], []
-    size = quadrat.sample.size
-    batch = max(n for n in range(1, size + 1) if n == 1 or (size % n == 0 and n * readings.size * states <= BLOCK))
+    size, most = quadrat.sample.size, min(BLOCK // (readings.size * states), len(quadrat.batches()[0]))
+    batch = max(n for n in range(1, size + 1) if n == 1 or (size % n == 0 and n <= most))
     for draws in np.arange(size).reshape(-1, batch):
-        occupants, into = quadrat.occupants[draws], quadrat.into[draws].astype(np.float32)
+        occupants, into = quadrat.occupants[draws], quadrat.into(draws).astype(np.float32)
         time = np.arange(1, len(readings))[:, None]
-        chances = into[np.arange(batch)[:, None, None], time, :, occupants[:, :-1]]
-        moved = np.concatenate([occupants[:, :1], _pick(rng, chances, chances.shape[:-1])], axis=1)
+        cell = np.arange(readings.shape[-1]) % quadrat.cells
+        chances = into[np.arange(batch)[:, None, None], time, cell, :, occupants[:, :-1]]
+        if quadrat.has_neighbors:
+            chances *= np.where(
+                occupants[:, :-1, :, None] == np.arange(states), 1, quadrat.lift(draws, occupants[:, :-1])
+            )
+            chances /= chances.sum(axis=-1, keepdims=True)
+        moved = np.concatenate([occupants[:, :1], pick(rng, chances, chances.shape[:-1])], axis=1)
         shape = (batch, *readings.shape)
-        nearby = _pick(rng, quadrat.local_composition(draws, moved)[:, :, None], shape)
-        drawn = np.where(rng.random(shape) < quadrat.error_rate[draws, None, None, None], nearby, moved[:, :, None])
+        nearby = pick(rng, quadrat.local_composition(draws, moved)[:, :, None], shape)
+        drawn = np.where(rng.random(shape) < quadrat.error_rates(draws), nearby, moved[:, :, None])
         tallies.append(_tally(np.where(readings < 0, -1, drawn), readings[:, 0], states))
         if moran is not None:
             residuals = (((z[:, 1:, :, None] == np.arange(states)) - chances) for z in (occupants, moved))
@@ -88,6 +95,7 @@ def checks(structure: Structure, sample: Sample, seed: int) -> dict[str, Check]:
             correlations.append(Correlation(where or "all points", moran.distances, *correlation))
     found = {name: check_counts(each, *_ADVICE[name], stake=_STAKES[name]) for name, each in tallies.items() if each}
     if correlations:
-        advice = "Neighbours change together, which the model does not allow for, so its intervals are too narrow."
+        advice = "Neighbours change together more than the model allows for, so its intervals are too narrow."
+        advice += " Try `neighborhood=True`." * (structure.data.neighborhood is None)
         found["spatial_correlation"] = check_correlation(correlations, advice)
     return found

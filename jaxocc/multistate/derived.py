@@ -68,6 +68,20 @@ def mode(draws: np.ndarray) -> float:
     return float(edges[peak : peak + 2].mean())
 
 
+def interval(draws: np.ndarray, estimate: np.ndarray, prob: float) -> np.ndarray:
+    """The ends of the central interval of (draw, ...); or if the estimate lies outside, the nearest that holds it.
+
+    The mode of a posterior that piles up at a limit lies beyond its central interval.
+    """
+    lower, upper = ends = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    for place in map(tuple, np.argwhere((estimate < lower) | (estimate > upper))):
+        own, point = draws[:, *place], estimate[place]
+        below = (own < point).mean()
+        other = np.quantile(own, np.clip(below + (prob if point < lower[place] else -prob), 0, 1))
+        ends[:, *place] = sorted([point, other])
+    return ends
+
+
 def spatial_median(draws: np.ndarray) -> np.ndarray:
     """The point with the least total distance to the (draw, ...) draws, by Weiszfeld's iteration.
 

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 from pydantic import PositiveFloat
 
-from jaxocc.errors import JaxoccWarning, checked
+from jaxocc.errors import JaxoccWarning, checked, warn
 from jaxocc.fitting.fit import Fit
-from jaxocc.multistate import identification, results
+from jaxocc.multistate import contrasts, identification, results
 from jaxocc.multistate.analysis import MultistateAnalysis
 from jaxocc.multistate.structure import Structure
 from jaxocc.results.result import Probability, Result
@@ -31,10 +31,11 @@ class MultistateFit(Fit):
 
     @checked
     def estimates(self, prob: Probability = 0.95) -> pd.DataFrame:
-        """The paper's point estimates, with central intervals: a row for each entry of each parameter.
+        """The paper's point estimates, with intervals: a row for each entry of each quadrat's parameters.
 
         `estimate` is the spatial median for the transition matrix and for compositions, so that they sum to 1, and the
         posterior mode for the rest. `from_state`, `to_state`, `state` and `axis` are empty where they do not apply.
+        An interval is central, unless it must shift to hold its estimate. A formula's coefficients are in `summary`.
         """
         return results.estimates(self._structure, self.posterior, prob)
 
@@ -74,6 +75,40 @@ class MultistateFit(Fit):
         """
         return results.local_composition(self._structure, self._record, quadrat, prob)
 
+    @checked
+    def contrast(
+        self,
+        quantity: contrasts.Quantity = "transition",
+        by: str | dict[str, list[Any]] | None = None,
+        *,
+        at: dict[str, Any] | None = None,
+        prob: Probability = 0.95,
+    ) -> pd.DataFrame:
+        """How a quantity would differ if every quadrat had one value of a covariate rather than another.
+
+        Args:
+            by: a covariate of `transition`, by default its first; or "quadrat". Each of its levels is set against the
+                first; or a number's ninetieth percentile against its tenth. Choose others as in `{"height": [0, 2]}`.
+            at: other covariates to hold at one value. The rest stay as they were.
+
+        `estimate` is the median difference, and `probability_higher` the chance that it is above 0. `at_reference` and
+        `at_value` are the medians on either side.
+        """
+        structure = self._structure
+        found = contrasts.compared(structure, self._result, by or contrasts.usual(structure), at or {})
+        if quantity in contrasts.LONG_RUN and structure.data.neighborhood is not None:
+            warn(contrasts.AS_THEY_WERE)
+        return contrasts.table(structure, found, quantity, prob)
+
+    @checked
+    def project(self, time: float, quadrat: Any = None, *, at: dict[str, Any] | None = None) -> pd.DataFrame:
+        """Each point's chance of holding each state at a time after its last survey, with columns as in `true_states`.
+
+        `at` sets covariates from that survey on. Any other keeps its last known value. For shares of a whole quadrat,
+        with intervals, use `predict`.
+        """
+        return results.projected(self._structure, self._record, time, quadrat, at or {})
+
     def unidentified(self) -> pd.DataFrame:
         """The parameters about which the data say little: a row for each, with its quadrat and the reason.
 
@@ -89,10 +124,10 @@ class MultistateFit(Fit):
         return MultistatePlots(self._result, self._brief_nonspatial)
 
     def _brief_nonspatial(self) -> xr.Dataset | None:
-        """The non-spatial posterior if there is one; or else, unless time has run out, a run long enough to plot."""
+        """The non-spatial posterior if there is one; or else, unless that would be slow, a run long enough to plot."""
         if self._nonspatial is not None:
             return self._nonspatial.posterior
-        if self._record.run.out_of_time:
+        if self._record.run.out_of_time or self._structure.data.has_formula:
             return None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxoccWarning)  # the figure leaves out, and counts, what has not settled
@@ -103,7 +138,11 @@ class MultistateFit(Fit):
             return model.fit(self.seed, chains=2, warmup=warmup, draws=draws, progress=False).posterior
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        return {
+        each = [
+            contrasts.every_quantity(self._structure, self._result, name)
+            for name in contrasts.variables(self._structure)
+        ]
+        return ({"contrasts.csv": pd.concat(each, ignore_index=True)} if each else {}) | {
             "estimates.csv": self.estimates(),
             "true_states.csv": self.true_states(),
             "unidentified.csv": self.unidentified(),
@@ -112,4 +151,4 @@ class MultistateFit(Fit):
     def _narrative(self) -> "Narrative":
         from jaxocc.multistate.report import narrative
 
-        return narrative(self._structure, self.posterior, self.plot)
+        return narrative(self._structure, self._result, self.plot)

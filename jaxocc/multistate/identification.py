@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxocc.engine.convergence import MAX_RHAT, Masks, shortfalls
+from jaxocc.engine.convergence import MAX_RHAT, Masks, flatten, shortfalls
 from jaxocc.errors import counted, listing
 from jaxocc.multistate.structure import Structure
 
@@ -77,10 +77,11 @@ def flags(structure: Structure, posterior: xr.Dataset) -> list[Flag]:
     spread = _dirichlet_variance(data.transition_prior).sum(axis=0)
     columns = draws["transition"].var(axis=0).sum(axis=1) > VAGUE * spread
     initial = draws["initial"].var(axis=0).sum(axis=1) > VAGUE * _dirichlet_variance(data.initial_prior).sum()
+    heavy = (_prior_share(structure) > HEAVY) & (structure.transition is None)
     found = [
         Flag("transition", columns, LIKE_PRIOR),
         Flag("initial", initial, LIKE_PRIOR),
-        Flag("transition", ~columns & (_prior_share(structure) > HEAVY), "its prior counts for over a tenth of it"),
+        Flag("transition", ~columns & heavy, "its prior counts for over a tenth of it"),
         *_error_flags(structure, posterior, ALL),
     ]
     low, high = np.quantile(draws["equilibrium"], [0.025, 0.975], axis=0)
@@ -91,6 +92,34 @@ def flags(structure: Structure, posterior: xr.Dataset) -> list[Flag]:
     ):
         low, high = np.quantile(values, [0.025, 0.975], axis=0)
         found.append(Flag(name, high > SPAN * low, f"{what} spans a factor of over {SPAN:g}"))
+    return found
+
+
+def vague_coefficients(structure: Structure, posterior: xr.Dataset) -> list[str]:
+    """The labels of those, intercepts apart, that are over half as wide as their priors."""
+    data, masks, reported = structure.data, {}, structure.reported()
+    variances: dict[str, Any] = (
+        {} if data.neighborhood is None else {"neighborhood_coef": data.neighborhood.coef[1] ** 2}
+    )
+    for design in (each.design for each in (data.transitions, data.errors) if each is not None):
+        name, to_user = f"{design.role}_coef", np.asarray(design.to_user)
+        each = np.einsum("ik,mkl,il->mi", to_user, np.linalg.inv(design.prior_precision), to_user)
+        variances[name] = np.full(posterior[name].shape[2:], np.inf)
+        variances[name][np.broadcast_to(reported[name], variances[name].shape)] = each.ravel()
+        variances[name][..., 0] = np.inf
+    for name, variance in variances.items():
+        masks[name] = posterior[name].var(("chain", "draw")).to_numpy() > VAGUE * variance
+    if data.neighborhood is not None:
+        logs = np.log(posterior["neighborhood_bandwidth"].to_numpy())
+        masks["neighborhood_bandwidth"] = logs.var() > VAGUE * data.neighborhood.bandwidth[1] ** 2
+    return flatten(posterior, masks)[0] if masks else []
+
+
+def _without_copies(structure: Structure, posterior: xr.Dataset, masks: Masks, members: Members) -> dict[str, Any]:
+    """A parameter that quadrats share counts once."""
+    found = dict(masks)
+    for name in (each for each in masks if each in structure.distinct and not structure.distinct[each].all()):
+        found[name] = masks[name] & structure.distinct[name][members].reshape(-1, *[1] * (posterior[name].ndim - 3))
     return found
 
 
@@ -106,12 +135,12 @@ def _set_aside(structure: Structure, posterior: xr.Dataset, members: Members = A
 
 def monitored(structure: Structure, posterior: xr.Dataset, members: Members = ALL) -> Masks:
     """All but the error's unidentified parameters, and a misread rate that hardly moves, and so has no R-hat."""
-    masks: dict[str, Any] = dict.fromkeys(structure.recorded, True) | {
+    masks: dict[str, Any] = structure.reported() | {
         name: ~mask for name, mask in _set_aside(structure, posterior, members).items()
     }
     low, high = np.quantile(posterior["misread_rate"], [0.05, 0.95], axis=(0, 1))
     masks["misread_rate"] = (low > 0) & (high > low)
-    return masks
+    return _without_copies(structure, posterior, masks, members)
 
 
 def unidentified(structure: Structure, posterior: xr.Dataset) -> pd.DataFrame:
@@ -123,8 +152,12 @@ def unidentified(structure: Structure, posterior: xr.Dataset) -> pd.DataFrame:
                 dim = structure.dims[flag.variable][-1]
                 label += f"[{'from ' * (dim == 'from_state')}{structure.coords[dim][entry[0]]}]"
             rows.append((quadrat, label, flag.reason, flag.set_aside))
+    rows += [(-1, label, LIKE_PRIOR, False) for label in vague_coefficients(structure, posterior)]
     table = pd.DataFrame(sorted(rows, key=lambda row: row[0]), columns=["quadrat", "parameter", "reason", "set_aside"])
-    return table.drop(columns="quadrat") if names is None else table.assign(quadrat=names[table["quadrat"].astype(int)])
+    if names is None:
+        return table.drop(columns="quadrat")
+    places = table["quadrat"].to_numpy(int)
+    return table.assign(quadrat=np.array([*names, "all"], object)[places] if (places < 0).any() else names[places])
 
 
 def cautions(structure: Structure, posterior: xr.Dataset, target_ess: float) -> list[str]:
@@ -156,18 +189,24 @@ def cautions(structure: Structure, posterior: xr.Dataset, target_ess: float) -> 
             "trace. `misread_rate`, the share of readings that show a wrong state, is better determined."
         )
     if (mask := flagged("transition")).any():
+        pooling = ', or let the quadrats share them: set `shared_transition`, or transition="(1 | quadrat)"'
         states = structure.census._states[
             np.any([flag.where for flag in found if flag.variable == "transition"], (0, 1))
         ]
         messages.append(
             f"The data say little about transitions from {listing(states, 5)}{within(mask)}. Those columns lean on the "
             "prior, and the equilibrium, turnover time and damping ratio may too. Pool rare states with `min_count`"
-            f"{', or set `shared_transition`' * (len(mask) > 1 and not structure.data.shared)}."
+            f"{pooling * (len(mask) > 1 and not structure.data.shared and structure.transition is None)}."
+        )
+    if vague := vague_coefficients(structure, posterior):
+        messages.append(
+            f"The data say little about {counted(len(vague), 'coefficient')} ({listing(vague, 3)}), so an interval "
+            "that holds 0 does not show that there is no effect. Use fewer terms, or pool rare states with `min_count`."
         )
     if (mask := flagged("initial", "equilibrium", "turnover_time", "damping_ratio")).any():
         loose = (name for name in ("initial", "equilibrium", "turnover_time", "damping_ratio") if flagged(name).any())
         messages.append(f"The data say little about {listing(loose)}{within(mask)}. Quote intervals, not estimates.")
-    aside = _set_aside(structure, posterior)
+    aside = _without_copies(structure, posterior, _set_aside(structure, posterior), ALL)
     if any(mask.any() for mask in aside.values()):
         table = shortfalls(posterior, aside, target_ess)
         unsettled = table.index[~(table["r_hat"] <= MAX_RHAT)]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlog1py, xlogy
@@ -12,14 +13,17 @@ from jaxocc.engine.sampler import Values
 from jaxocc.engine.variables import Variables
 from jaxocc.multistate.arrays import Community, Data, Quadrat
 from jaxocc.multistate.density import misread
-from jaxocc.multistate.sampler.sweep import parameters_at
+from jaxocc.multistate.regression.moves import neighborhood_log_prior
+from jaxocc.multistate.regression.predictor import log_prior
+from jaxocc.multistate.regression.state import Course, as_read, courses
+from jaxocc.multistate.regression.sweep import point_at
 from jaxocc.multistate.structure import Structure
 from jaxocc.results.density import Density
 from jaxocc.sampling.markov import from_start, powers
 from jaxocc.spatial.smoother import at_states, kernel_weight
 
 
-def _quadrat(community: Community, quadrat: Quadrat, data: Data) -> Array:
+def _readings(community: Community, quadrat: Quadrat, data: Data) -> Array:
     (parameters, occupants), present = community, quadrat.tiles.present
     kernel, xy = data.kernel_of(parameters), quadrat.tiles.xy.astype(float)
     held = jax.nn.one_hot(occupants, data.states, axis=2) * present[:, None, None]
@@ -32,20 +36,36 @@ def _quadrat(community: Community, quadrat: Quadrat, data: Data) -> Array:
 
     rate, shares = parameters.error_rate, at_states(lax.map(local, xy), quadrat.readings)
     chance = jnp.where(quadrat.readings < 0, 1, (1 - rate) * ~misread(occupants, quadrat) + rate * shares)
+    return jnp.log(chance).sum()
+
+
+def _moves(community: Community, quadrat: Quadrat, data: Data) -> Array:
+    parameters, occupants = community
     into = from_start(parameters.initial, powers(parameters.transition, data.longest_gap)[quadrat.gaps])
     moves = into[jnp.arange(len(into))[:, None], occupants, jnp.roll(occupants, 1, axis=1)]
-    return jnp.log(chance).sum() + jnp.log(jnp.where(present[:, None], moves, 1)).sum()
+    return jnp.log(jnp.where(quadrat.tiles.present[:, None], moves, 1)).sum()
 
 
 def log_density(values: Values, arrays: tuple[Data, Array]) -> Array:
     (data, points), states = arrays, values["true_state"]
-    parameters = parameters_at(values, data)
-    communities = Community(parameters, jnp.moveaxis(states[:, points], 0, 2))
-    total = jax.vmap(_quadrat, (0, 0, None))(communities, data.quadrats, data).sum()
-    transition, initial, rate, kernel = parameters
-    total += xlogy(data.transition_prior - 1, transition).sum() / (len(rate) if data.shared else 1)
+    data = jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype == jnp.float32 else leaf, data)
+    point = point_at(jr.key(0), values, data)  # which draws nothing that is used, since all is given
+    point = point._replace(communities=point.communities._replace(occupants=jnp.moveaxis(states[:, points], 0, 2)))
+    (transition, initial, rate, kernel), occupants = point.communities
+    total = jax.vmap(_readings, (0, 0, None))(as_read(point, data), data.quadrats, data).sum()
     total += xlogy(data.initial_prior - 1, initial).sum()
-    total += (xlogy(data.error_prior[0] - 1, rate) + xlog1py(data.error_prior[1] - 1, -rate)).sum()
+    if point.transition is None or data.transitions is None:
+        total += jax.vmap(_moves, (0, 0, None))(point.communities, data.quadrats, data).sum()
+        total += xlogy(data.transition_prior - 1, transition).sum() / (len(rate) if data.shared else 1)
+    else:
+        total += jax.vmap(Course.log_prior)(courses(point, data), occupants, data.quadrats).sum()
+        total += log_prior(point.transition, data.transitions.design)
+    if point.error is None or data.errors is None:
+        total += (xlogy(data.error_prior[0] - 1, rate) + xlog1py(data.error_prior[1] - 1, -rate)).sum()
+    else:
+        total += log_prior(point.error, data.errors.design)
+    if point.neighborhood is not None:
+        total += neighborhood_log_prior(point.neighborhood, data) - jnp.log(point.neighborhood.bandwidth)
     inside = [(rate >= 0) & (rate <= 1), (states >= 0) & (states < data.states), jnp.abs(kernel[:, 2]) < 1]
     if data.kernel != "none":
         inside.append((kernel[:, :2] > 0) & (kernel[:, :2] <= data.max_bandwidth))

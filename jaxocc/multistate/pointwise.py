@@ -18,10 +18,11 @@ _LEAST = 1e-12  # above what rounding leaves when a point's own weight is taken 
 class Draw(NamedTuple):
     """Of one quadrat."""
 
-    into: np.ndarray  # (time, to, from)
-    error_rate: float
+    into: np.ndarray  # (time, 1 or point, to, from)
+    error_rate: np.ndarray  # it broadcasts to (time, replicate, point)
     kernel: np.ndarray | None  # the sds along x and y, and their correlation
     occupants: np.ndarray  # (time, point)
+    futures: np.ndarray  # it broadcasts to (time, point, state): what each state adds to the neighbours' log chances
 
 
 def _patches(xy: np.ndarray, kernel: np.ndarray | None) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -37,12 +38,27 @@ def _patches(xy: np.ndarray, kernel: np.ndarray | None) -> Iterator[tuple[np.nda
         yield some, near, np.exp(-(u * u - 2 * kernel[2] * u * v + v * v) / (2 - 2 * kernel[2] ** 2))
 
 
+def futures(links: np.ndarray, occupants: np.ndarray, coef: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The log chance of the others' next moves, were a point in each state, but for a constant.
+
+    `links` are each point's (link, point, to, from) matrices as things were, and `weights` is (point, source).
+    """
+    holds, found = np.eye(len(coef))[occupants], np.zeros((*occupants.shape, len(coef)))
+    factor = np.exp(coef * weights[..., None])
+    for time, matrices in enumerate(links):
+        chances, others = (matrices @ holds[time, ..., None])[..., 0], 1 - holds[time]
+        without = chances[:, None] / np.where(others[:, None] * holds[time], factor, 1)  # (point, source, state)
+        totals = without.sum(axis=2, keepdims=True) + without * others[:, None] * (factor - 1)
+        found[time] = coef * (weights.T @ (holds[time + 1] * others)) - np.log(totals).sum(axis=0)
+    return found
+
+
 def _log_evidence(into: np.ndarray, logs: np.ndarray) -> np.ndarray:
     """The forward algorithm, for (time, point, state) log likelihoods."""
     top = logs.max(axis=2)
     belief, total = np.full(logs.shape[1:], 1 / logs.shape[2]), top.sum(axis=0)
     for matrix, likelihood in zip(into, np.exp(logs - top[..., None]), strict=True):
-        belief = belief @ matrix.T * likelihood
+        belief = (belief @ matrix[0].T if len(matrix) == 1 else (matrix @ belief[..., None])[..., 0]) * likelihood
         mass = belief.sum(axis=1)
         belief, total = belief / mass[:, None], total + np.log(mass)
     return total
@@ -50,24 +66,26 @@ def _log_evidence(into: np.ndarray, logs: np.ndarray) -> np.ndarray:
 
 def log_likelihood(draw: Draw, xy: np.ndarray, own: np.ndarray, others: np.ndarray) -> np.ndarray:
     """For each point. Readings are (time, replicate, point): `own` are scored, and `others` were fitted."""
-    rate, states = draw.error_rate, np.arange(draw.into.shape[1])
+    states, size = np.arange(draw.into.shape[-1]), len(xy)
     holds = (draw.occupants[..., None] == states).astype(float)
     sums = np.empty_like(holds)
     for some, near, kernel in _patches(xy, draw.kernel):
         sums[:, some] = kernel.T @ holds[:, near]
-    missed = rate / sums[0].sum(axis=1)  # a reader's chance of landing on a point, for each unit of the kernel
-    shown = (1 - rate) * holds + missed[:, None] * sums
+    rate, time = np.broadcast_to(draw.error_rate, own.shape), np.arange(len(own))[:, None, None]
+    missed = rate / sums[0].sum(axis=1)  # a reading's chance of landing on a point, for each unit of the kernel
+    right = own == draw.occupants[:, None]
+    shown = (1 - rate) * right + missed * sums[time, np.arange(size), own]
 
-    gains = np.zeros_like(holds)
+    gains = np.zeros_like(holds) + draw.futures
     for some, near, kernel in _patches(xy, draw.kernel):
-        weights = np.where(near[:, None] == some, 0, missed[near, None] * kernel)
-        for time, replicate in np.argwhere((others >= 0).any(axis=2)):
-            read = others[time, replicate, near]
-            without = shown[time, near, read][:, None] - weights * (read[:, None] == draw.occupants[time, some])
-            gains[time, some] += np.log1p(weights / np.maximum(without, _LEAST)).T @ (read[:, None] == states)
+        apart = np.where(near[:, None] == some, 0, kernel)
+        for survey, replicate in np.argwhere((others >= 0).any(axis=2)):
+            read, weights = others[survey, replicate, near], missed[survey, replicate, near, None] * apart
+            without = shown[survey, replicate, near, None] - weights * (read[:, None] == draw.occupants[survey, some])
+            gains[survey, some] += np.log1p(weights / np.maximum(without, _LEAST)).T @ (read[:, None] == states)
 
-    itself = (1 - rate + missed)[:, None]
-    elsewhere = np.maximum(shown - itself * holds, _LEAST)
-    counts = (own[..., None] == states).sum(axis=1)
-    logs = (counts * np.log(elsewhere)).sum(axis=2, keepdims=True) + counts * np.log1p(itself / elsewhere)
+    itself = 1 - rate + missed
+    elsewhere = np.maximum(shown - itself * right, _LEAST)
+    logs = np.log(elsewhere[..., None] + itself[..., None] * (own[..., None] == states))
+    logs = np.where(own[..., None] < 0, 0, logs).sum(axis=1)
     return _log_evidence(draw.into, gains + logs) - _log_evidence(draw.into, gains)

@@ -7,24 +7,26 @@ import pandas as pd
 import xarray as xr
 
 from jaxocc.errors import counted
-from jaxocc.multistate import derived, identification, results
+from jaxocc.multistate import contrasts, derived, effects_report, identification, results
 from jaxocc.multistate.identification import stacked
 from jaxocc.multistate.plots import ROUGH_RHAT, MultistatePlots, most_varied
 from jaxocc.multistate.structure import Structure
 from jaxocc.results.plots.report import Picture, Section
 from jaxocc.results.references import FUKAYA
 from jaxocc.results.reporting import Narrative
+from jaxocc.results.result import Result
 
 
-def narrative(structure: Structure, posterior: xr.Dataset, plot: MultistatePlots) -> Narrative:
-    sections = _sections(structure, posterior, plot)
-    return Narrative(_findings(structure, posterior), sections, _methods(structure), [FUKAYA])
+def narrative(structure: Structure, result: Result, plot: MultistatePlots) -> Narrative:
+    findings = [*effects_report.findings(structure, result), *_findings(structure, result.posterior)]
+    sections = [*effects_report.sections(structure, result, plot), *_sections(structure, result.posterior, plot)]
+    return Narrative(findings, sections, _methods(structure) + effects_report.methods(structure), [FUKAYA])
 
 
 def _findings(structure: Structure, posterior: xr.Dataset) -> list[str]:
     def about(name: str, scale: float = 1, unit: str = "") -> str:
         draws = scale * stacked(structure, posterior, name)
-        alike = draws.shape[1] == 1 or (structure.data.shared and name == "turnover_time")
+        alike = draws.shape[1] == 1 or (structure.one_matrix and name == "turnover_time")
         middle, low, high = (
             np.quantile(draws[:, 0], [0.5, 0.025, 0.975])
             if alike
@@ -40,8 +42,9 @@ def _findings(structure: Structure, posterior: xr.Dataset) -> list[str]:
         if (known := np.isfinite(counted_)).any()
         else ""
     )
+    held = ", with its neighbours held as they were" if structure.data.neighborhood else ""
     return [
-        f"At equilibrium, a point keeps its state for a time of about {about('turnover_time')}.{naive}",
+        f"At equilibrium{held}, a point keeps its state for a time of about {about('turnover_time')}.{naive}",
         f"The share of readings that show a wrong state is about {about('misread_rate', 100, '%')}.",
     ]
 
@@ -54,11 +57,12 @@ def _methods(structure: Structure) -> str:
     )
     whose = (
         "one for all quadrats"
-        if structure.data.shared
+        if structure.one_matrix
         else "one for each quadrat"
         if structure.data.named
         else "one for all points"
     )
+    whose = "which we modelled as below" if structure.transition else whose
     census = structure.census
     return (
         f"We fitted the multistate dynamic site occupancy model of Fukaya et al. (2017) to {census._extent()}. "
@@ -81,7 +85,7 @@ def _sections(structure: Structure, posterior: xr.Dataset, plot: MultistatePlots
     return [
         Section(
             "Transitions",
-            _transitions(structure, posterior, plot, ", shared by all quadrats" if structure.data.shared else where),
+            _transitions(structure, posterior, plot, ", shared by all quadrats" if structure.one_matrix else where),
         ),
         Section("Community dynamics", _dynamics(structure, posterior, plot)),
         Section("True states", [Picture(figure, maps), Picture(plot.composition(), shares)]),
@@ -94,14 +98,15 @@ def _transitions(structure: Structure, posterior: xr.Dataset, plot: MultistatePl
     draws, counted_ = stacked(structure, posterior, "transition"), results.naive(structure)["transition"]
     caption = (
         f"The chance of moving from the state in a column to the state in a row, in a time of {step:g}"
-        f"{where}: the posterior's spatial median. Each column sums to 1."
+        f"{where}{', averaged over points and steps' * bool(structure.transition)}: the posterior's spatial median. "
+        "Each column sums to 1."
     )
     rows = []
-    for quadrat in range(1 if structure.data.shared else draws.shape[1]):
-        low, high = np.quantile(draws[:, quadrat], [0.025, 0.975], axis=0)
+    for quadrat in range(1 if structure.one_matrix else draws.shape[1]):
         middle = derived.spatial_median(draws[:, quadrat])
+        low, high = derived.interval(draws[:, quadrat], middle, 0.95)
         for start, end in np.ndindex(middle.shape):
-            name = "all" if structure.data.shared or not structure.data.named else structure.quadrats[quadrat]
+            name = "all" if structure.one_matrix or not structure.data.named else structure.quadrats[quadrat]
             numbers = (each[end, start] for each in (middle, low, high, counted_[quadrat]))
             rows.append((name, states[start], states[end], *numbers))
     table = pd.DataFrame(rows, columns=["Quadrat", "From", "To", "Estimate", "Lower", "Upper", "Naive"])
@@ -118,6 +123,7 @@ def _dynamics(structure: Structure, posterior: xr.Dataset, plot: MultistatePlots
     (figure, unsettled), note = plot._estimators(), ""
     if unsettled is None:
         note = " Time ran out, so the non-spatial model was not fitted."
+        note = " `fit.compare_estimators()` adds the non-spatial model." if structure.data.has_formula else note
     elif structure.kernel != "none":
         note = " The non-spatial points may come from a short run; `fit.compare_estimators()` runs it to convergence."
         if unsettled:
@@ -133,6 +139,7 @@ def _dynamics(structure: Structure, posterior: xr.Dataset, plot: MultistatePlots
     )
     table = table.dropna(axis=1, how="all").fillna({"state": "", "axis": ""})
     return [
+        *([contrasts.AS_THEY_WERE] if structure.data.neighborhood else []),
         Picture(figure, caption),
         "Point estimates with 95% intervals: the spatial median for compositions, and the mode for the rest.",
         table.set_index(table.columns[0]),

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxocc.errors import InputError, check_names
-from jaxocc.multistate import derived
+from jaxocc.multistate import derived, projection
 from jaxocc.multistate.draws import QuadratDraws
 from jaxocc.multistate.identification import stacked
 from jaxocc.multistate.structure import Structure
@@ -47,7 +47,7 @@ def estimates(structure: Structure, posterior: xr.Dataset, prob: float = 0.95) -
     for name in structure.recorded:
         draws = stacked(structure, posterior, name)
         estimate = point_estimate(name, draws)
-        lower, upper = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+        lower, upper = derived.interval(draws, estimate, prob)
         parts.append(_rows(structure, name).assign(estimate=estimate.ravel(), lower=lower.ravel(), upper=upper.ravel()))
     return _joined(structure, parts)
 
@@ -60,7 +60,7 @@ def naive(structure: Structure, readings: np.ndarray | None = None) -> dict[str,
     both = (before >= 0) & (after >= 0)
     counts = np.zeros((len(first), states, states))
     np.add.at(counts, (np.nonzero(both)[0], after[both], before[both]), 1)
-    if structure.data.shared:
+    if structure.one_matrix:
         counts[:] = counts.sum(axis=0)
     each = [derived.naive_estimates(matrix, census._step) for matrix in counts]
     return {name: np.array([values[name] for values in each]) for name in each[0]}
@@ -119,6 +119,18 @@ def true_states(structure: Structure, record: Record, quadrat: Any = None, prob:
             table.assign(**columns, **{f"p[{state}]": each for state, each in zip(states, chances.T, strict=True)})
         )
     return pd.concat(parts, ignore_index=True)
+
+
+def projected(structure: Structure, record: Record, time: float, quadrat: Any, at: projection.At) -> pd.DataFrame:
+    projection.require_choosable(structure, at)
+    census, sample, parts = structure.census, Sample(record), []
+    for index in chosen_quadrats(structure, quadrat):
+        draws = QuadratDraws(structure, sample, index)
+        chances = projection.state_chances(draws, time, at)
+        columns = {"time": time, "state": census._states[chances.argmax(axis=1)], "probability": chances.max(axis=1)}
+        columns |= {f"p[{state}]": each for state, each in zip(census._states, chances.T, strict=True)}
+        parts.append(census._places().iloc[draws.members].assign(**columns))
+    return pd.concat(parts).sort_index().reset_index(drop=True)
 
 
 def local_composition(structure: Structure, record: Record, quadrat: Any = None, prob: float = 0.95) -> pd.DataFrame:

@@ -1,13 +1,16 @@
 """Multistate's fixed structure: where each point and reading lies in the sampler's arrays, and what is recorded."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from jaxocc.errors import InputError
 from jaxocc.multistate.arrays import Data, Quadrat
+from jaxocc.multistate.regression import layout
+from jaxocc.multistate.regression.formula import Regression
 from jaxocc.sampling.priors import Prior
 from jaxocc.spatial.smoother import lay_tiles
 from jaxocc.surveys.census import Census
@@ -24,6 +27,14 @@ _DIMS = {
     "damping_ratio": (),
 }
 DERIVED = ("misread_rate", "equilibrium", "turnover_time", "damping_ratio")
+_OF_MATRIX = ("transition", *DERIVED[1:])
+_MOST_NEIGHBORS = 2500  # points in a quadrat, since a sweep then visits every pair
+
+
+class Formulas(NamedTuple):
+    transition: Regression | None = None
+    error: Regression | None = None
+    neighborhood: bool = False
 
 
 class Structure:
@@ -36,27 +47,95 @@ class Structure:
         slot: each point's place in its quadrat's tiles, as tile * size + slot.
         cells: each reading's index in `data.quadrats.readings`.
         surveyed: (quadrat, time), whether there is a reading; `spanned` is true from the first such time to the last.
-        recorded: the variables of the posterior, of which `parameters` are not derived from others.
+        census: with neighbours, it has a survey at every step.
+        recorded: the variables of the posterior that each quadrat has. `coefficients` are the rest, and `parameters`
+            are those of either kind that are not derived from others.
+        distinct: for each recorded variable, the quadrats in which it is no copy of an earlier one's.
     """
 
     def __init__(
-        self, census: Census, kernel: str, max_bandwidth: float | None, shared: bool, priors: Mapping[str, Prior]
+        self,
+        census: Census,
+        kernel: str,
+        max_bandwidth: float | None,
+        shared: bool,
+        priors: Mapping[str, Prior],
+        formulas: Formulas,
     ) -> None:
-        self.census, self.kernel = census, kernel
+        self.census, self.kernel = census._at_every_step() if formulas.neighborhood else census, kernel
+        self.transition, self.error = formulas.transition, formulas.error
+        self.regressions = [each for each in (self.transition, self.error) if each is not None]
         self.quadrats: Any = census._quadrats
         self.members = [np.flatnonzero(census._point_quadrat == each) for each in np.unique(census._point_quadrat)]
         self._measure(max_bandwidth)
-        self.data = self._arrays(shared and len(self.members) > 1, priors)
+        self.data = self._arrays(shared and len(self.members) > 1, priors, formulas.neighborhood)
         absent = {"none": ("bandwidth", "bandwidth_corr"), "full": ()}.get(kernel, ("bandwidth_corr",))
         leading = ("quadrat",) if self.data.named else ()
         self.recorded = [name for name in _DIMS if name not in absent]
-        self.parameters = [name for name in self.recorded if name not in DERIVED]
         self.dims = {name: (*leading, *_DIMS[name]) for name in self.recorded}
         self.dims |= dict.fromkeys(("state_probability", "local"), ("stack", "tile", "survey", "state", "slot"))
         self.dims["occupants"] = ("stack", "tile", "survey", "slot")
         self.coords = dict.fromkeys(("state", "to_state", "from_state"), census._states) | {"axis": ["x", "y"]}
         if self.data.named:
             self.coords["quadrat"] = census._quadrats
+        self.coefficients = self._add_formulas(formulas.neighborhood, priors)
+        governed = {"transition": self.transition, "error_rate": self.error}
+        own = [name for name in self.recorded if name not in DERIVED and governed.get(name) is None]
+        self.parameters, self.distinct = [*self.coefficients, *own], self._distinct()
+
+    def _add_formulas(self, neighborhood: bool, priors: Mapping[str, Prior]) -> list[str]:
+        """Returns the names of their parameters."""
+        census, data, dims = self.census, self.data, {}
+        if self.transition is not None:
+            data = replace(data, transitions=layout.transitions(self.transition, census, self.slot, data, priors))
+        if self.error is not None:
+            errors, self.error_rows = layout.errors(self.error, census, self.cells, data, priors)
+            data = replace(data, errors=errors)
+        for each in self.regressions:
+            dims |= each.dims
+            self.coords |= each.coords
+        if neighborhood:
+            data = replace(data, neighborhood=layout.neighborhood(data, priors))
+            dims |= {"neighborhood_coef": ("state",), "neighborhood_bandwidth": ()}
+        self.data, self.dims = data, dims | self.dims
+        return list(dims)
+
+    def _distinct(self) -> dict[str, np.ndarray]:
+        data, count = self.data, len(self.members)
+
+        def firsts(rows: Any) -> np.ndarray:
+            return np.isin(np.arange(count), np.unique(rows, return_index=True, axis=0)[1])
+
+        found, first = dict.fromkeys(self.recorded, np.ones(count, bool)), np.arange(count) == 0
+        if data.shared:
+            found |= dict.fromkeys(_OF_MATRIX, first)
+        if data.transitions is not None and data.neighborhood is None:
+            design, weight = data.transitions.design, np.asarray(data.transitions.averaged)
+            rows = np.concatenate([design.columns, design.levels]).astype(float)
+            moments = (np.concatenate([rows, rows**2, rows**0]) * weight).reshape(
+                -1, len(weight), count, len(weight.T) // count
+            )
+            means = moments.sum(axis=(1, 3))
+            found |= dict.fromkeys(_OF_MATRIX, firsts((means / means[-1]).T.round(9)))
+        if data.errors is not None:
+            tallies = np.zeros((count, len(self.error_rows)))
+            np.add.at(tallies, (self.cells[0], np.asarray(data.errors.cell)[self.cells]), 1)
+            found["error_rate"] = firsts(tallies / tallies.sum(axis=1, keepdims=True))
+            found |= {name: first for name in ("bandwidth", "bandwidth_corr") if name in found}
+        return found
+
+    @property
+    def one_matrix(self) -> bool:
+        """Whether several quadrats all have the same."""
+        return len(self.members) > 1 and self.distinct["transition"].sum() == 1
+
+    def reported(self) -> dict[str, Any]:
+        """All but the random effects, and the zeros that stand for staying."""
+        moves, found = ~np.eye(self.data.states, dtype=bool), {}
+        for name in (each for each in self.coefficients if not each.endswith("_effect")):
+            dims = self.dims[name]
+            found[name] = moves.reshape(*moves.shape, *[1] * (len(dims) - 2)) if "to_state" in dims else True
+        return found | dict.fromkeys(self.recorded, True)
 
     def _measure(self, max_bandwidth: float | None) -> None:
         """Find the usual distance between neighbours, which is the sampler's unit of length."""
@@ -74,9 +153,15 @@ class Structure:
         side = float(max(np.ptp(xy, axis=0).max() for xy in places)) + self.spacing
         self.max_bandwidth = max_bandwidth or side
 
-    def _arrays(self, shared: bool, priors: Mapping[str, Prior]) -> Data:
+    def _arrays(self, shared: bool, priors: Mapping[str, Prior], neighborhood: bool) -> Data:
         census, states = self.census, len(self.census._states)
-        tiles, slots = lay_tiles([census._xy[members] / self.spacing for members in self.members])
+        groups, most = [census._xy[members] / self.spacing for members in self.members], max(map(len, self.members))
+        if neighborhood and not 1 < most <= _MOST_NEIGHBORS:
+            raise InputError(
+                f"`neighborhood` needs quadrats of 2 to {_MOST_NEIGHBORS:,} points, and the largest has {most:,}. "
+                "Check the column `quadrat`, or split a large one into several."
+            )
+        tiles, slots = lay_tiles(groups, most) if neighborhood else lay_tiles(groups)
         count, number, size = tiles.present.shape
         self.slot = np.concatenate(slots)
         quadrat, time = census._point_quadrat[census._point_of], census._time_of

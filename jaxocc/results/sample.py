@@ -13,8 +13,9 @@ _WINDOWS = 2**21
 class Sample:
     """Evenly spaced draws at which every variable is known, long ones included."""
 
-    def __init__(self, record: Record, most: int | None = None, *, exactly: bool = False) -> None:
-        kept, chains = record.snapshots, record.posterior.sizes["chain"]
+    def __init__(self, record: Record, most: int | None = None, *, exactly: bool = False, long: bool = True) -> None:
+        """Without the `long` variables, any draw will do."""
+        kept, chains = record.snapshots if long else None, record.posterior.sizes["chain"]
         have = (record.posterior if kept is None else kept)["draw"].to_numpy()
         each = len(have) if most is None else -(-most // chains)
         each = each if exactly else min(each, len(have))

@@ -74,7 +74,7 @@ _MODEL_TABLES = {
     "community": ("effects.csv", "occupancy.csv", "occupied.csv", "richness.csv", "correlations.csv"),
     "fastocc": ("index.csv", "occupancy.csv", "occupied.csv"),
     "trend": ("index.csv", "trend.csv", "occupancy.csv", "occupied.csv"),
-    "multistate": ("estimates.csv", "true_states.csv", "unidentified.csv"),
+    "multistate": ("estimates.csv", "true_states.csv", "unidentified.csv", "contrasts.csv"),
 }
 
 

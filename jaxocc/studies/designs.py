@@ -66,13 +66,29 @@ def points_design(
     surveys: _Several = 5,
     states: Annotated[int, Field(ge=2, le=100)] = 3,
     readings: PositiveInt = 1,
+    quadrats: PositiveInt = 1,
+    treatments: list[str] | None = None,
 ) -> Census:
-    """A square grid, on which every point is read so often at every survey."""
-    _require_rows(side**2 * surveys * readings)
-    time, replicate, point = np.indices((surveys, readings, side**2)).reshape(3, -1)
+    """A square grid, on which every point is read so often at every survey, in each of some quadrats.
+
+    Each treatment is a column of 0 and 1, and the quadrats take their combinations in turn.
+    """
+    _require_rows(quadrats * side**2 * surveys * readings)
+    quadrat, time, replicate, point = np.indices((quadrats, surveys, readings, side**2)).reshape(4, -1)
     state = pd.Categorical.from_codes((point + time) % states, [str(n + 1) for n in range(states)], ordered=True)
     columns = {"point": point + 1, "x": spacing * (point % side + 1), "y": spacing * (point // side + 1)}
-    return Census(pd.DataFrame(columns | {"time": time + 1, "replicate": replicate + 1, "state": state}))
+    columns |= {"time": time + 1, "replicate": replicate + 1, "state": state} | (
+        {"quadrat": quadrat + 1} if quadrats > 1 else {}
+    )
+    for number, name in enumerate(treatments or ()):
+        if name in (*columns, "quadrat"):
+            raise InputError(f"The design has two columns called {name}. Rename the treatment.")
+        if quadrats < 2 ** (number + 1):
+            raise InputError(
+                f"To cross the treatments, the design needs {2 ** len(treatments or ())} `quadrats` or more."
+            )
+        columns[name] = quadrat >> number & 1
+    return Census(pd.DataFrame(columns))
 
 
 def designer(source_class: Any) -> Callable[..., Any]:

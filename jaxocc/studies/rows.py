@@ -48,9 +48,12 @@ def converged(experiment: Experiment, draws: Draws, variables: list[str] | None,
     return bool((shortfalls(posterior, masks, effort.target_ess, effort.max_rhat)["factor"] <= 1).all())
 
 
-def _posterior_columns(values: np.ndarray, truth: np.ndarray, replicate: int) -> dict[str, np.ndarray]:
+def _posterior_columns(
+    experiment: Experiment, values: np.ndarray, columns: Draws, replicate: int
+) -> dict[str, np.ndarray]:
     pooled = values.reshape(len(values), -1)
-    lower, upper = np.quantile(pooled, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=1)
+    lower, upper = experiment.interval(pooled.T, columns["estimate"], LEVEL)
+    truth = columns["truth"]
     spaced = pooled[:, ((np.arange(RANKED) + 0.5) * pooled.shape[1] / RANKED).astype(int)]
     ties = np.random.default_rng(replicate).integers((spaced == truth[:, None]).sum(axis=1) + 1)
     rank = np.where(np.isnan(truth), np.nan, (spaced < truth[:, None]).sum(axis=1) + ties)
@@ -79,7 +82,9 @@ def record(
             pooled = draws[name].reshape(-1, *draws[name].shape[2:])
             estimate = np.asarray(experiment.point_estimate(name, pooled) if sampled else pooled[0])
             columns = {"truth": true, "estimate": estimate[np.broadcast_to(mask, estimate.shape)]}
-            parts.append((labels, columns | (_posterior_columns(values, true, replicate) if sampled else {})))
+            parts.append(
+                (labels, columns | (_posterior_columns(experiment, values, columns, replicate) if sampled else {}))
+            )
     for name, score in experiment.scores(fit.means, truth).items():
         parts.append(([name], {"truth": np.zeros(1), "estimate": np.array([score if sampled else np.nan])}))
     columns = {

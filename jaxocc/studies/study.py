@@ -24,6 +24,7 @@ from jaxocc.storage.outputs import Outputs
 from jaxocc.studies import fitting, plan, store
 from jaxocc.studies.results import Results
 from jaxocc.studies.tables import Tables
+from jaxocc.surveys.census import Census
 
 _SECTIONS = ("study", "data", "design", "model", "truth", "grid", "estimators", "fit")
 _ROW_BYTES = 1000  # of a row of estimates, with the copies made in summarising it
@@ -69,7 +70,11 @@ class Study:
         given = {"model": model, "truth": truth, "design": design or {}, "estimators": estimators or {}}
         self._given = plan.as_json(given)
         rest = {"grid": self._grid, "fit": asdict(self._effort), "variables": variables, "seed": seed}
-        self._inputs = guard.flattened(self._given | rest) | ({} if data is None else guard.data_fingerprint(data))
+        self._inputs = guard.flattened(self._given | rest)
+        if data is not None:
+            models = [each.model for scenario in self._scenarios for each in (scenario, *scenario.estimators)]
+            unread = isinstance(data, Census) and not any(each._definition.source is data for each in models)
+            self._inputs |= guard.data_fingerprint(data._without_covariates() if unread else data)
 
     @classmethod
     @checked

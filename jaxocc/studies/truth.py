@@ -65,9 +65,16 @@ class Truth:
                 check_names(value, labels, f"label of {name} in [truth]:")
                 if lacking := [label for label in labels if label not in value]:
                     raise InputError(f"{name} in [truth] also needs a value for {', '.join(lacking)}.")
-                if any(np.ndim(each) or isinstance(each, Mapping) for each in value.values()):
-                    raise InputError(f"{name} in [truth] should have one number for each label, or else be an array.")
-                self.fixed[name] = [value[label] for label in labels]
+                moves = variables.shape(name)[:-1] if name == "transition_coef" else ()
+                try:
+                    self.fixed[name] = np.stack(
+                        [np.broadcast_to(np.asarray(value[each], float), moves) for each in labels], -1
+                    )
+                except (TypeError, ValueError):
+                    one = "one number, or a matrix of to_state by from_state," if moves else "one number"
+                    raise InputError(
+                        f"{name} in [truth] should have {one} for each label, or else be an array."
+                    ) from None
 
     def of(self, replicate: int) -> dict[str, np.ndarray]:
         """Scenarios that draw a parameter from the same prior get the same value."""

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxocc.multistate.arrays import Community, Data, Quadrat
-from jaxocc.multistate.density import TINY, matrices_into
+from jaxocc.multistate.density import TINY
 from jaxocc.sampling.fusion import one_kernel, row_major, uniforms
 from jaxocc.sampling.indexing import take
 from jaxocc.sampling.markov import draw_path
@@ -49,7 +49,9 @@ def _scan_points(
     return lax.scan(visit, (totals[0], totals[1]), jnp.arange(len(paths), dtype=jnp.uint32))[1]
 
 
-def draw_occupants_flat(key: Array, community: Community, quadrat: Quadrat, data: Data) -> Community:
+def draw_occupants_flat(
+    key: Array, community: Community, quadrat: Quadrat, data: Data, into: Float[Array, "time to from"]
+) -> Community:
     """Draw each point's whole history in turn, given the other points', at a cost that their number does not raise."""
     (parameters, occupants), present = community, quadrat.tiles.present.ravel().astype(jnp.int32)
     number, times, size = occupants.shape
@@ -59,7 +61,5 @@ def draw_occupants_flat(key: Array, community: Community, quadrat: Quadrat, data
     held = jax.nn.one_hot(paths, data.states, dtype=jnp.int32) * present[:, None, None]
     totals = jnp.stack([each.sum(axis=0, dtype=jnp.int32) for each in (held, held * read, read)])
     gains = _gains(parameters.error_rate, present.sum(), len(present) + 1)
-    paths = one_kernel(_scan_points)(
-        uniforms(key, paths.shape), paths, read, present, totals, gains, matrices_into(parameters, quadrat, data)
-    )
+    paths = one_kernel(_scan_points)(uniforms(key, paths.shape), paths, read, present, totals, gains, into)
     return community._replace(occupants=row_major(paths.reshape(number, size, times).swapaxes(1, 2)))

@@ -1,5 +1,6 @@
 """Draws of one quadrat's true states, given the parameters."""
 
+from collections.abc import Callable
 from functools import reduce
 from operator import mul
 
@@ -49,6 +50,15 @@ def _allowed(pins: Int[Array, "..."], states: int) -> Bool[Array, "... state"]:
     return (pins[..., None] < 0) | (pins[..., None] == jnp.arange(states, dtype=pins.dtype))
 
 
+def pinned(evidence: Float[Array, "time state"], pins: Int[Array, " time"]) -> Float[Array, "time state"]:
+    return jnp.where(pins[:, None] < 0, evidence, _allowed(pins, evidence.shape[1]))
+
+
+def of(array: Array, slot: Array, axis: int = 0) -> Array:
+    """Scanning over the array instead would transpose it under vmap."""
+    return lax.dynamic_index_in_dim(array, slot, axis, keepdims=False)
+
+
 def draw_occupants_given_sources(key: Array, community: Community, quadrat: Quadrat, data: Data) -> Community:
     """Given every reading's source, the points are independent chains, and all are drawn at once."""
     source_key, path_key = jr.split(key)
@@ -71,11 +81,9 @@ def _products(values: Float[Array, "time reading slot"], readings: Array, states
     return list(jnp.moveaxis(reduce(mul, jnp.moveaxis(lanes, -1, 0)), -1, 0))
 
 
-def _evidence(
-    without: Int[Array, "time reading slot"], weight: Int[Array, " slot"], readings: Array, states: int
-) -> Float[Array, "time state"]:
-    """The readings' likelihood with one point in each state, from its weight in each and their support without it."""
-    loss = (without.astype(jnp.float32) + RESIDUE) / ((without + weight).astype(jnp.float32) + RESIDUE)
+def evidence_of(without: Array, with_it: Array, readings: Array, states: int) -> Float[Array, "time state"]:
+    """The readings' likelihood with one point in each state, from each one's support without that point and with it."""
+    loss = (without.astype(jnp.float32) + RESIDUE) / (with_it.astype(jnp.float32) + RESIDUE)
     losses = [jnp.maximum(product, TINY) for product in _products(loss, readings, states)]
     if readings.shape[1] == 1:
         return reduce(jnp.minimum, losses) / jnp.concatenate(losses, axis=1)
@@ -93,17 +101,14 @@ def _scan_tile(
 ) -> Int[Array, "slot time"]:
     states, slots = into.shape[-1], jnp.arange(len(paths), dtype=jnp.uint32)
 
-    def of(array: Array, slot: Array) -> Array:
-        """Scanning over the array instead would transpose it under vmap."""
-        return lax.dynamic_index_in_dim(array, slot, keepdims=False)
-
     def given(slot: Array) -> Array:
         return jnp.where(readings == of(paths, slot)[:, None, None], of(weights, slot), 0)
 
     def visit(likelihood: Array, slot: Array) -> tuple[Array, Array]:
-        evidence = _evidence(likelihood - given(slot), of(weights, slot), readings, states)
+        without = likelihood - given(slot)
+        evidence = evidence_of(without, without + of(weights, slot), readings, states)
         if pins is not None:
-            evidence = jnp.where(of(pins, slot)[:, None] < 0, evidence, _allowed(of(pins, slot), states))
+            evidence = pinned(evidence, of(pins, slot))
         drawn = draw_path(of(levels, slot), into, evidence)
         return likelihood - given(slot) + jnp.where(readings == drawn[:, None, None], of(weights, slot), 0), drawn
 
@@ -114,30 +119,38 @@ def _scan_tile(
     return lax.scan(visit, likelihood, slots)[1]
 
 
-def _in_lanes(values: Array, blank: int) -> Array:
+def in_lanes(values: Array, blank: int) -> Array:
     """Pad the last axis to whole SIMD registers. A remainder of four would cost as much as thirty more."""
     padded = jnp.full((*values.shape[:-1], -(-values.shape[-1] // LANES) * LANES), blank, values.dtype)
     return lax.dynamic_update_slice(padded, lax.optimization_barrier(values), (0,) * values.ndim)
 
 
-def draw_occupants(key: Array, community: Community, quadrat: Quadrat, data: Data) -> Community:
+def parted(key: Array, community: Community, quadrat: Quadrat, data: Data) -> tuple[Array | None, Readings]:
+    """Give each reading whose source is in another tile that source. Given those, the tiles are independent.
+
+    Returns the (tile, slot, time) pins, and the other readings.
+    """
+    (number, size), readings = quadrat.tiles.present.shape, quadrat.readings
+    if number == 1:
+        return None, readings
+    sources = draw_sources(key, community, quadrat, data)
+    outside = sources // size != jnp.arange(number, dtype=jnp.int32)[:, None, None, None]
+    return pin(sources, jnp.where(outside, readings, -1)).swapaxes(1, 2), jnp.where(outside, -1, readings)
+
+
+def draw_occupants(
+    key: Array, community: Community, quadrat: Quadrat, data: Data, into: Float[Array, "time to from"] | None = None
+) -> Community:
     """Draw each point's whole history in turn, given the other points', with the sources marginalised.
 
-    Where there are several tiles, a reading whose source is in another tile keeps that source. Given those, the
-    tiles are independent.
+    `into` takes the place of the powers of the community's matrix.
     """
     (parameters, occupants), (source_key, path_key) = community, jr.split(key)
+    into = matrices_into(parameters, quadrat, data) if into is None else into
     if data.kernel == "none":
-        return draw_occupants_flat(path_key, community, quadrat, data)
-    tiles, readings, kernel = quadrat.tiles, quadrat.readings, data.kernel_of(parameters)
-    number, size = tiles.present.shape
-    pins = None
-    if number > 1:
-        sources = draw_sources(source_key, community, quadrat, data)
-        outside = sources // size != jnp.arange(number, dtype=jnp.int32)[:, None, None, None]
-        pins = pin(sources, jnp.where(outside, readings, -1)).swapaxes(1, 2)
-        readings = jnp.where(outside, -1, readings)
-
+        return draw_occupants_flat(path_key, community, quadrat, data, into)
+    tiles, kernel, (number, size) = quadrat.tiles, data.kernel_of(parameters), quadrat.tiles.present.shape
+    pins, readings = parted(source_key, community, quadrat, data)
     missed, on_mark = (each.astype(jnp.float32) for each in (parameters.error_rate, 1 - parameters.error_rate))
     totals = jnp.maximum(smooth(tiles, kernel, jnp.ones((number, 1, size), jnp.float32)), 1)
     weights = tile_weights(tiles, kernel) * (missed / totals) + on_mark * jnp.eye(size, dtype=jnp.float32)
@@ -145,18 +158,20 @@ def draw_occupants(key: Array, community: Community, quadrat: Quadrat, data: Dat
         uniforms(path_key, (number, size, occupants.shape[1])),
         occupants.swapaxes(1, 2),
         pins,
-        _in_lanes((weights * WHOLE + 0.5).astype(jnp.int32), 0),
-        _in_lanes(readings, -1),
-        matrices_into(parameters, quadrat, data),
+        in_lanes((weights * WHOLE + 0.5).astype(jnp.int32), 0),
+        in_lanes(readings, -1),
+        into,
     )
     return community._replace(occupants=row_major(paths.swapaxes(1, 2)))
 
 
-def swap_occupants(key: Array, community: Community, quadrat: Quadrat, data: Data) -> Community:
+def swap_occupants(
+    key: Array, community: Community, quadrat: Quadrat, data: Data, log_prior: Callable[[Array], Array] | None = None
+) -> Community:
     """Offer two points each other's states over a run of surveys.
 
     Where a survey shows as many states as there are points, each point is the only source of its state, and no draw
-    of one point at a time can move it.
+    of one point at a time can move it. `log_prior`, of the true states, takes the place of the community's matrix.
     """
     (parameters, occupants), present = community, quadrat.tiles.present
     (number, times, size), into = occupants.shape, matrices_into(parameters, quadrat, data)
@@ -170,6 +185,7 @@ def swap_occupants(key: Array, community: Community, quadrat: Quadrat, data: Dat
 
     def log_density(z: Array) -> Array:
         moves = total(jnp.where(present[:, None], jnp.log(into[time, z, jnp.roll(z, 1, axis=1)]), 0))
+        moves = moves if log_prior is None else log_prior(z)
         return moves + support(z, data.kernel_of(parameters), quadrat, data).log_likelihood(parameters.error_rate)
 
     accept = jnp.log(drawn[2]) < log_density(proposal) - log_density(occupants)

@@ -3,15 +3,17 @@
 Step sizes follow the number of misread points, which these moves hold fixed, so nothing needs tuning.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxocc.multistate.arrays import Community, Data, Quadrat
+from jaxocc.multistate.arrays import Community, Data, Parameters, Quadrat
 from jaxocc.multistate.density import Support, support_by_kernel, total
 from jaxocc.sampling.fusion import uniforms
+from jaxocc.spatial.smoother import Kernel
 
 # Steps are these over the root of the number misread. The data fix the inverse of a bandwidth about equally well
 # wherever it lies, so most steps are on that scale. A leap on the log scale crosses ground where they say nothing.
@@ -27,14 +29,13 @@ class _Position(NamedTuple):
     log_density: Array
 
 
-def _log_density(error_rate: Array, kernel: Array, found: Support, data: Data) -> Array:
+def _log_density(error_rate: Array, kernel: Array, of_rate: Array, data: Data) -> Array:
     """The conditional density of (log error rate, log bandwidths, atanh correlation)."""
-    prior = data.error_prior[0] * jnp.log(error_rate) + (data.error_prior[1] - 1) * jnp.log1p(-error_rate)
     log_jacobian = jnp.log(kernel[0] if data.kernel == "isotropic" else kernel[0] * kernel[1]) + jnp.log1p(
         -(kernel[2] ** 2)
     )
     inside = (error_rate < 1) & (kernel[:2] <= data.max_bandwidth).all() & (jnp.abs(kernel[2]) < 1)
-    return jnp.where(inside, found.log_likelihood(error_rate) + prior + log_jacobian, -jnp.inf)
+    return jnp.where(inside, of_rate + log_jacobian, -jnp.inf)
 
 
 def _exposure(found: Support) -> Array:
@@ -59,21 +60,26 @@ def _propose_kernel(kernel: Array, normal: Array, scale: Array, leap: Array, dat
     return jnp.append(widths, corr), jnp.where(leap, 0, growth[0] if data.kernel == "isotropic" else growth.sum())
 
 
-def update_error(key: Array, community: Community, quadrat: Quadrat, data: Data, *, together: bool = True) -> Community:
-    """Move the kernel, then the error rate.
+def move_error(
+    key: Array,
+    parameters: Parameters,
+    support: Callable[[Kernel], Support],
+    of_rate: Callable[[Array, Support], Array],
+    data: Data,
+    together: bool = True,
+) -> Parameters:
+    """Move the kernel, then the error rate. `of_rate` is the log likelihood, plus the log prior of the rate's log.
 
     A narrow kernel missed often reads much like a wide one missed seldom. With `together`, the rate follows the
     kernel along that ridge. On the log scale this is a shift that the reverse move undoes, so it needs no Jacobian.
     """
-    parameters, occupants = community
     drawn = uniforms(key, (len(LEAPS) + RATE_STEPS, 5))
     normals, thresholds = (2**0.5 * lax.erf_inv(2 * drawn[:, :4] - 1)).astype(float), drawn[:, 4].astype(float)
-    support = support_by_kernel(occupants, quadrat, data)
     found = support(data.kernel_of(parameters))
     scale = lax.rsqrt(1 + total((~found.correct).astype(jnp.float32)))
 
     def at(error_rate: Array, kernel: Array, found: Support) -> _Position:
-        return _Position(error_rate, kernel, found, _log_density(error_rate, kernel, found, data))
+        return _Position(error_rate, kernel, found, _log_density(error_rate, kernel, of_rate(error_rate, found), data))
 
     def move_kernel(now: _Position, draws: tuple[Array, Array, Array]) -> tuple[_Position, None]:
         normal, uniform, leap = draws
@@ -92,4 +98,15 @@ def update_error(key: Array, community: Community, quadrat: Quadrat, data: Data,
     if data.kernel != "none":
         now = lax.scan(move_kernel, now, (normals[RATE_STEPS:], thresholds[RATE_STEPS:], jnp.array(LEAPS)))[0]
     now = lax.scan(move_rate, now, (normals[:RATE_STEPS, 0], thresholds[:RATE_STEPS]))[0]
-    return Community(parameters._replace(error_rate=now.error_rate, kernel=now.kernel), occupants)
+    return parameters._replace(error_rate=now.error_rate, kernel=now.kernel)
+
+
+def update_error(key: Array, community: Community, quadrat: Quadrat, data: Data, *, together: bool = True) -> Community:
+    """For a quadrat with its own error rate and kernel."""
+
+    def of_rate(error_rate: Array, found: Support) -> Array:
+        prior = data.error_prior[0] * jnp.log(error_rate) + (data.error_prior[1] - 1) * jnp.log1p(-error_rate)
+        return found.log_likelihood(error_rate) + prior
+
+    support = support_by_kernel(community.occupants, quadrat, data)
+    return community._replace(parameters=move_error(key, community.parameters, support, of_rate, data, together))

@@ -20,36 +20,36 @@ from jaxocc.spatial.smoother import composition
 Move = Callable[..., Community]  # of (key, community, quadrat, data)
 
 
-def _over(data: Data, function: Callable[..., Any], *stacks: Any) -> Any:
+def over_quadrats(data: Data, function: Callable[..., Any], *stacks: Any) -> Any:
     """Large grids go in turn: under `vmap`, each slice in a loop whose length follows the kernel is a gather."""
     if data.quadrats.tiles.grid is None or data.kernel in ("none", "full"):
         return jax.vmap(function)(*stacks)
     return lax.map(lambda each: function(*each), stacks)
 
 
-def _in_each(move: Move) -> Move:
+def in_each(move: Move) -> Move:
     def moved(key: Array, communities: Community, quadrats: Quadrat, data: Data) -> Community:
         keys = jr.split(key, len(quadrats.gaps))
-        return _over(data, partial(move, data=data), keys, communities, quadrats)
+        return over_quadrats(data, partial(move, data=data), keys, communities, quadrats)
 
     return moved
 
 
 def _swap_if_crowded(key: Array, communities: Community, quadrats: Quadrat, data: Data) -> Community:
-    return _in_each(swap_occupants)(key, communities, quadrats, data) if data.crowded else communities
+    return in_each(swap_occupants)(key, communities, quadrats, data) if data.crowded else communities
 
 
 # Each moves a stack of quadrats
 PLAIN_MOVES: dict[str, Move] = {
-    "draw_occupants": _in_each(draw_occupants_given_sources),
+    "draw_occupants": in_each(draw_occupants_given_sources),
     "swap_occupants": _swap_if_crowded,
-    "update_error": _in_each(partial(update_error, together=False)),
+    "update_error": in_each(partial(update_error, together=False)),
     "draw_dynamics": partial(draw_dynamics, overrelax=False),
 }
 FAST_MOVES: dict[str, Move] = {
-    "draw_occupants": _in_each(draw_occupants),
+    "draw_occupants": in_each(draw_occupants),
     "swap_occupants": _swap_if_crowded,
-    "update_error": _in_each(update_error),
+    "update_error": in_each(update_error),
     "draw_dynamics": partial(draw_dynamics, overrelax=True),
 }
 
@@ -126,7 +126,7 @@ def record(state: State, data: Data) -> Values:
 
 def track(state: State, data: Data) -> Values:
     parameters, occupants = state.communities
-    local = _over(
+    local = over_quadrats(
         data, partial(composition, count=data.states), data.quadrats.tiles, data.kernel_of(parameters), occupants
     )
     return {"state_probability": jax.nn.one_hot(occupants, data.states, dtype=jnp.float32, axis=3), "local": local[0]}

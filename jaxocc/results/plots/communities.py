@@ -37,16 +37,23 @@ def estimators(quadrats: Sequence[object], values: Mapping[str, Mapping[str, np.
 
 
 def dominance(
-    xy: np.ndarray, states: Sequence[object], local: np.ndarray, read: np.ndarray, likeliest: np.ndarray
+    xy: np.ndarray,
+    states: Sequence[object],
+    local: np.ndarray,
+    read: np.ndarray | None = None,
+    likeliest: np.ndarray | None = None,
 ) -> Figure:
-    """A map for each state: its (point, state) share of each neighbourhood, and where it was read and is likeliest."""
+    """A map for each state: its (point, state) share of each neighbourhood, and where it was read and is likeliest.
+
+    Without those, `local` is its chance of holding each point.
+    """
     width, height = np.ptp(xy, axis=0)
     shape = float(np.clip(height / width, 0.4, 2)) if width else 2.0
     figure, axes = panels(len(states), 3 if len(states) != 4 else 2, (3.6, 2.9 * shape + 0.5), sharex=True, sharey=True)
     side = float(np.clip(175 * np.sqrt(shape / len(xy)), 0.5, 30))  # in points: about the distance between neighbours
     for state, each in enumerate(axes):
         cells = each.scatter(*xy.T, c=local[:, state], s=side**2, marker="s", vmin=0, vmax=1, cmap="gray", linewidths=0)
-        if side > 5:
+        if side > 5 and read is not None:
             dots = {"s": (0.6 * side) ** 2, "color": COLOURS[1], "linewidths": 0, "label": "Read"}
             crosses = {"s": (0.5 * side) ** 2, "color": COLOURS[0], "marker": "+", "label": "Most probable true state"}
             each.scatter(*xy[read[:, state]].T, **dots)
@@ -58,8 +65,13 @@ def dominance(
         each.yaxis.set_major_locator(MaxNLocator(4))
     figure.supxlabel("x", fontsize=10)
     figure.supylabel("y", fontsize=10)
-    figure.colorbar(cells, ax=axes, label="Local composition", shrink=min(0.8, 3.5 / figure.get_figheight()))
+    figure.colorbar(
+        cells,
+        ax=axes,
+        label="Chance of holding the point" if read is None else "Local composition",
+        shrink=min(0.8, 3.5 / figure.get_figheight()),
+    )
     figure.name_panels(axes, states)
-    if side > 5:
+    if side > 5 and read is not None:
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     return figure
