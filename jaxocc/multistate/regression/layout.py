@@ -47,7 +47,10 @@ def transitions(
     steps, cells = np.nonzero(averaged)
     regression.learn(regression.table(step_rows(census, points.ravel()[cells], steps)), " among the steps of time")
     row = np.where(averaged, averaged.cumsum().reshape(averaged.shape) - 1, 0)
-    arrays: tuple[Any, ...] = regression.arrays(row, data.states, priors), active, averaged
+    design = regression.arrays(row, data.states, priors)
+    levels = np.where(averaged, design.levels, 0).max(axis=1)
+    whole = ((levels[:, None] == design.levels) | ~averaged).all(axis=(1, 2))
+    arrays: tuple[Any, ...] = design, active, averaged, {int(group): levels[group] for group in np.flatnonzero(whole)}
     return Transitions(*arrays)
 
 

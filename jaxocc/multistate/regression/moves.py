@@ -10,7 +10,7 @@ from jax.scipy.linalg import cho_solve
 from jax.scipy.special import logit
 
 from jaxocc.multistate.arrays import Community, Data, Quadrat
-from jaxocc.multistate.density import TINY, Support, support, total
+from jaxocc.multistate.density import TINY, Support, support
 from jaxocc.multistate.regression import coefficients, occupants, predictor, transitions
 from jaxocc.multistate.regression.predictor import Coefficients, moves_of
 from jaxocc.multistate.regression.state import Course, Point, State, as_read, courses, error_rates
@@ -104,26 +104,25 @@ def _lift(neighborhood: Neighborhood, held: Array, data: Data) -> Array:
 
 def update_transitions(key: Array, state: State, data: Data) -> State:
     """The states in skipped years are marginalised, unless neighbours matter: they are then among the true states."""
-    point, (effects_key, initial_key) = state.point, jr.split(key)
+    point, (effects_key, redraw_key, initial_key) = state.point, jr.split(key, 3)
     if point.transition is None or data.transitions is None:
         return _changed(state, communities=FAST_MOVES["draw_dynamics"](key, point.communities, data.quadrats, data))
     held = transitions.indicators(point.communities.occupants, data)
     counts = transitions.count_moves(held, data.transitions.active.shape[1])
     lift = point.neighborhood and _lift(point.neighborhood, held, data)
 
-    def log_likelihood(values: Coefficients) -> Array:
+    def by_cell(values: Coefficients) -> Array:
         if lift is None:
-            return total(counts * jnp.log(jnp.maximum(link_matrices(values, data), TINY)))
-        return transitions.log_likelihood(by_quadrat(link_matrices(values, data), data), held, lift)
+            return (counts * jnp.log(jnp.maximum(link_matrices(values, data), TINY))).sum(axis=(0, 1, 2))
+        logs = transitions.log_chances(by_quadrat(link_matrices(values, data), data), held, lift)
+        return logs.sum(axis=0).reshape(counts.shape[-1], -1).sum(axis=1)
 
+    design, tuning = data.transitions.design, state.tuning["transition"]
     effects, tuning = coefficients.update_effects(
-        effects_key,
-        point.transition,
-        state.tuning["transition"],
-        data.transitions.design,
-        log_likelihood,
-        state.climbing,
+        effects_key, point.transition, tuning, design, lambda values: by_cell(values).sum(dtype=float), state.climbing
     )
+    for group, level in data.transitions.cell_levels.items():
+        effects = coefficients.redraw_effects(jr.fold_in(redraw_key, group), effects, design, group, level, by_cell)
     initial = draw_dirichlet(initial_key, held[0].sum(axis=-1) + data.initial_prior[:, None]).T
     state = _changed(_with_parameters(state, initial=initial), transition=effects)
     return state._replace(tuning=state.tuning | {"transition": tuning})

@@ -101,10 +101,14 @@ def next_chances(links: Matrices, before: Held, lift: Held | None) -> Held:
     return chances / jnp.where(before.any(axis=1), chances.sum(axis=1), 1)[:, None]
 
 
-def log_likelihood(links: Matrices, held: Held, lift: Held | None) -> Float[Array, ""]:
-    """Of every state but the first, point by point."""
+def log_chances(links: Matrices, held: Held, lift: Held | None) -> Float[Array, "link ..."]:
+    """Of each point's state at every time but the first."""
     chance = (next_chances(links, held[:-1], lift) * held[1:]).sum(axis=1)
-    return total(jnp.log(jnp.where(held[0].any(axis=0), jnp.maximum(chance, TINY), 1)))
+    return jnp.log(jnp.where(held[0].any(axis=0), jnp.maximum(chance, TINY), 1))
+
+
+def log_likelihood(links: Matrices, held: Held, lift: Held | None) -> Float[Array, ""]:
+    return total(log_chances(links, held, lift))
 
 
 def mean_matrices(
