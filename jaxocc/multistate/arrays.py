@@ -53,7 +53,7 @@ class Transitions(NamedTuple):
     design: Design
     active: Bool[Array, "step cell"]  # within the quadrat's own surveys
     averaged: Bool[Array, "step cell"]  # the rows behind a quadrat's mean matrix
-    cell_levels: dict[int, Int[Array, " cell"]]  # `levels`, for the groups in which a cell always has the same
+    cell_levels: dict[int, Int[Array, " cell"]]  # `levels`, for the groups whose levels each lie in one quadrat
 
 
 class Errors(NamedTuple):

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Int
@@ -14,14 +13,15 @@ from jaxocc.multistate.arrays import Design
 from jaxocc.multistate.regression import predictor
 from jaxocc.multistate.regression.predictor import Coefficients, Effects, group_of, split, sum_by_group
 from jaxocc.multistate.regression.state import Tuning
-from jaxocc.sampling.hmc import Transition, accept, hmc, jittered
+from jaxocc.sampling.fusion import uniforms
+from jaxocc.sampling.hmc import Transition, hmc, jittered
 from jaxocc.sampling.indexing import sum_by
 from jaxocc.sampling.random_walk import random_walk
 
 LogDensity = Callable[[Array], Array]
 # In radians. Past a quarter turn a draw tends to the far side of its mean, which helps where true states hold it back
 _ARCS, _MOST_STEPS = (1.6, 2.8), 24
-_MOST_REDRAWN = 12  # outcomes in a sweep
+_MOST_TURNS = 12  # of outcomes, in `update_levels`
 
 
 def trajectory(
@@ -87,28 +87,38 @@ def update_effects(
     return effects, tuning._replace(acceptance=jnp.stack([moved.acceptance, second]))
 
 
-def redraw_effects(
-    key: Array, effects: Effects, design: Design, group: int, level: Int[Array, " cell"], by_cell: LogDensity
+def update_levels(
+    key: Array,
+    effects: Effects,
+    tuning: Tuning,
+    design: Design,
+    by_cell: LogDensity,
+    group: int,
+    level: Int[Array, " cell"],
 ) -> Effects:
-    """Offer each level of a group an effect from its prior, for some outcomes in turn. A cell has one level.
+    """Metropolis steps of a group's effects, for some outcomes in turn. Each cell has one level, or 0 for none.
 
-    Where a move never happens, its effect spreads far wider than the mass matrix expects.
+    A proposal keeps the prior. One in three is a fresh draw from it, since where a move never happens its effect
+    spreads far wider than the mass matrix expects.
     """
-    (outcomes, size), (first_key, key) = effects.values.shape, jr.split(key)
-    own = np.append(np.zeros(len(design.columns), bool), group_of(design) == group)
+    (outcomes, size), keys = effects.values.shape, jr.split(key, 3)
+    turns = (jr.randint(keys[0], (), 0, outcomes) + jnp.arange(min(outcomes, _MOST_TURNS))) % outcomes
+    own, sd = jnp.zeros(size, bool).at[level].set(level > 0), effects.sds[turns, group, None]
+    information = jnp.diagonal(tuning.information, axis1=1, axis2=2)[turns]
+    chances, noise = uniforms(keys[1], (2, len(turns), size)), jr.normal(keys[2], (len(turns), size), jnp.float32)
+    stride = own * jnp.where(chances[0] < 1 / 3, 1, jnp.minimum(2.4 * lax.rsqrt(1 + sd**2 * information), 1))
+    proposals = jnp.sqrt(1 - stride**2) * effects.values[turns] + stride * sd * noise
 
     def by_level(values: Coefficients) -> Array:
         return sum_by(by_cell(values).astype(float), level, size)
 
-    def offer(now: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        (values, old), outcome, (noise_key, coin_key) = now, step[0], jr.split(step[1])
-        drawn = jnp.where(own, effects.sds[outcome, group] * jr.normal(noise_key, (size,)), values[outcome])
-        taken = accept(coin_key, (new := by_level(values.at[outcome].set(drawn))) - old)
-        return (values.at[outcome].set(jnp.where(taken, drawn, values[outcome])), jnp.where(taken, new, old)), None
+    def offer(now: tuple[Array, Array], turn: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
+        (values, old), (outcome, proposal, threshold) = now, turn
+        taken = threshold < (new := by_level(values.at[outcome].set(proposal))) - old
+        return (values.at[outcome].set(jnp.where(taken, proposal, values[outcome])), jnp.where(taken, new, old)), None
 
-    turns = (jr.randint(first_key, (), 0, outcomes) + jnp.arange(min(outcomes, _MOST_REDRAWN))) % outcomes
     start = effects.values, by_level(effects.values)
-    return effects._replace(values=lax.scan(offer, start, (turns, jr.split(key, len(turns))))[0][0])
+    return effects._replace(values=lax.scan(offer, start, (turns, proposals, jnp.log(chances[1])))[0][0])
 
 
 def mean_rows(design: Design, steps: Float[Array, " step"]) -> Float[Array, "cell value"]:

@@ -50,7 +50,9 @@ def transitions(
     design = regression.arrays(row, data.states, priors)
     levels = np.where(averaged, design.levels, 0).max(axis=1)
     whole = ((levels[:, None] == design.levels) | ~averaged).all(axis=(1, 2))
-    arrays: tuple[Any, ...] = design, active, averaged, {int(group): levels[group] for group in np.flatnonzero(whole)}
+    owners = (pd.Series(cells // points.shape[1]).groupby(each[cells]).nunique() for each in levels)
+    nested = {group: levels[group] for group, each in enumerate(owners) if whole[group] and each.max() == 1}
+    arrays: tuple[Any, ...] = design, active, averaged, nested
     return Transitions(*arrays)
 
 

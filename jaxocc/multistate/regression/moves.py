@@ -1,5 +1,6 @@
 """The blocks of a sweep, and the information that shapes them."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -102,11 +103,9 @@ def _lift(neighborhood: Neighborhood, held: Array, data: Data) -> Array:
     return transitions.log_lift(neighborhood.coef, share, held[:-1])
 
 
-def update_transitions(key: Array, state: State, data: Data) -> State:
-    """The states in skipped years are marginalised, unless neighbours matter: they are then among the true states."""
-    point, (effects_key, redraw_key, initial_key) = state.point, jr.split(key, 3)
-    if point.transition is None or data.transitions is None:
-        return _changed(state, communities=FAST_MOVES["draw_dynamics"](key, point.communities, data.quadrats, data))
+def _likelihood(point: Point, data: Data) -> Callable[[Coefficients], Array]:
+    """Each cell's log likelihood of its true states. Those in skipped years are marginalised, but for neighbours."""
+    assert data.transitions is not None
     held = transitions.indicators(point.communities.occupants, data)
     counts = transitions.count_moves(held, data.transitions.active.shape[1])
     lift = point.neighborhood and _lift(point.neighborhood, held, data)
@@ -117,15 +116,30 @@ def update_transitions(key: Array, state: State, data: Data) -> State:
         logs = transitions.log_chances(by_quadrat(link_matrices(values, data), data), held, lift)
         return logs.sum(axis=0).reshape(counts.shape[-1], -1).sum(axis=1)
 
-    design, tuning = data.transitions.design, state.tuning["transition"]
+    return by_cell
+
+
+def update_transitions(key: Array, state: State, data: Data) -> State:
+    point, (effects_key, initial_key) = state.point, jr.split(key)
+    if point.transition is None or data.transitions is None:
+        return _changed(state, communities=FAST_MOVES["draw_dynamics"](key, point.communities, data.quadrats, data))
+    design, tuning, by_cell = data.transitions.design, state.tuning["transition"], _likelihood(point, data)
     effects, tuning = coefficients.update_effects(
         effects_key, point.transition, tuning, design, lambda values: by_cell(values).sum(dtype=float), state.climbing
     )
+    first = transitions.indicators(point.communities.occupants, data)[0].sum(axis=-1)
+    state = _with_parameters(state, initial=draw_dirichlet(initial_key, first + data.initial_prior[:, None]).T)
+    return _changed(state, transition=effects)._replace(tuning=state.tuning | {"transition": tuning})
+
+
+def update_quadrats(key: Array, state: State, data: Data) -> State:
+    """The effects that belong to one quadrat alone."""
+    if (effects := state.point.transition) is None or data.transitions is None:
+        return state
+    given = state.tuning["transition"], data.transitions.design, _likelihood(state.point, data)
     for group, level in data.transitions.cell_levels.items():
-        effects = coefficients.redraw_effects(jr.fold_in(redraw_key, group), effects, design, group, level, by_cell)
-    initial = draw_dirichlet(initial_key, held[0].sum(axis=-1) + data.initial_prior[:, None]).T
-    state = _changed(_with_parameters(state, initial=initial), transition=effects)
-    return state._replace(tuning=state.tuning | {"transition": tuning})
+        effects = coefficients.update_levels(jr.fold_in(key, group), effects, *given, group, level)
+    return _changed(state, transition=effects)
 
 
 def transition_information(point: Point, data: Data) -> dict[str, Array]:

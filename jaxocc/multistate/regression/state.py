@@ -35,10 +35,21 @@ class Tuning(NamedTuple):
     acceptance: Float[Array, "2"]
 
 
+class Focus(NamedTuple):
+    """Which quadrats get further scans: see `focus`."""
+
+    priority: Float[Array, " quadrat"]  # the log of each one's weight
+    smooth: Float[Array, "quadrat feature"]
+    moments: Float[Array, "3 quadrat feature"]  # the means of a feature, of its square, and of the square of `smooth`
+    count: Array  # type: ignore[assignment]
+    due: Array  # the count at which `priority` is next revised
+
+
 class State(NamedTuple):
     point: Point
     tuning: dict[str, Tuning]  # by the field of `Point`
     climbing: Array  # whether the chain is still on its way in from the start
+    focus: Focus | None
 
 
 class Course(NamedTuple):

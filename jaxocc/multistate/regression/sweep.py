@@ -9,7 +9,7 @@ from jax.scipy.special import logit
 from jaxocc.engine.sampler import Sampler, Values, Warmup
 from jaxocc.multistate import arrays
 from jaxocc.multistate.arrays import Community, Data, Design
-from jaxocc.multistate.regression import moves, predictor, transitions
+from jaxocc.multistate.regression import focus, moves, predictor, transitions
 from jaxocc.multistate.regression.predictor import Effects
 from jaxocc.multistate.regression.state import Point, State, Tuning, error_rates
 from jaxocc.multistate.regression.transitions import Neighborhood
@@ -55,7 +55,8 @@ def _information(point: Point, data: Data) -> dict[str, Array]:
 
 def state_at(point: Point, data: Data) -> State:
     sizes, found = StepSize.start(jnp.full(2, 0.3)), _information(point, data)
-    return State(point, {name: Tuning(each, sizes, jnp.ones(2)) for name, each in found.items()}, jnp.bool_(False))
+    tuning = {name: Tuning(each, sizes, jnp.ones(2)) for name, each in found.items()}
+    return State(point, tuning, jnp.bool_(False), focus.start(point, data))
 
 
 def init(key: Array, data: Data, start: Values) -> State:
@@ -79,7 +80,7 @@ def adapt(state: State, data: Data, warmup: Warmup) -> State:
         )
         for name, each in state.tuning.items()
     }
-    return State(state.point, tuning, done + 1 < climb)
+    return state._replace(tuning=tuning, climbing=done + 1 < climb)
 
 
 def values_at(point: Point, data: Data) -> Values:
@@ -124,5 +125,5 @@ def working_bytes(data: Data) -> int:
     return needed + present.size * (12 * present.shape[-1] + 40 * data.states * (1 + len(data.link)))
 
 
-_BLOCKS = moves.draw_occupants, moves.update_errors, moves.update_transitions, moves.update_neighborhood
-SAMPLER = Sampler(init, _BLOCKS, record, adapt, stats, track, snapshot)
+_BLOCKS = moves.draw_occupants, moves.update_errors, moves.update_transitions, moves.update_quadrats
+SAMPLER = Sampler(init, (*_BLOCKS, moves.update_neighborhood, focus.scan_slow_quadrats), record, adapt, stats, track, snapshot)
