@@ -126,4 +126,6 @@ def working_bytes(data: Data) -> int:
 
 
 _BLOCKS = moves.draw_occupants, moves.update_errors, moves.update_transitions, moves.update_quadrats
-SAMPLER = Sampler(init, (*_BLOCKS, moves.update_neighborhood, focus.scan_slow_quadrats), record, adapt, stats, track, snapshot)
+SAMPLER = Sampler(
+    init, (*_BLOCKS, moves.update_neighborhood, focus.scan_slow_quadrats), record, adapt, stats, track, snapshot
+)
