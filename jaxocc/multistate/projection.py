@@ -18,7 +18,9 @@ At = Mapping[str, Any]  # covariates, each at one value
 def choosable(structure: Structure) -> list[str]:
     """The covariates that the transitions depend on."""
     columns = structure.transition.columns if structure.transition else {}
-    return [name for name, column in columns.items() if column.name not in ("quadrat", "point", "time", "x", "y")]
+    return [
+        name for name, column in columns.items() if column.name != "time" and name not in ("quadrat", "point", "x", "y")
+    ]
 
 
 def require_choosable(structure: Structure, at: At) -> None:

@@ -63,8 +63,9 @@ class Covariates:
                 raise InputError(f"{table.name} has {strange[0]!r}, but {points.name} has not. Add it, or remove it.")
             table.require_filled(*keys)
             table.require_unique(keys, "Keep one row, or add the column that tells them apart.")
-            for name in _own_columns(table):
-                if (owner := owners.setdefault(name, table)) is not table:
+            for name in table.frame.columns.drop(keys):
+                owner = owners.setdefault(name, table)
+                if owner is not table and not all(name in copies(each, KEYS) for each in (owner, table)):
                     raise InputError(f"{name!r} is in both {owner.name} and {table.name}. Remove or rename one.")
             known, wanted = self._codes([key for key in keys if key in places], places, table.frame)
             if (unmatched := np.flatnonzero(~np.isin(wanted, known))).size:

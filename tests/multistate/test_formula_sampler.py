@@ -12,12 +12,13 @@ from arviz_stats.base import array_stats
 from scipy import stats
 from scipy.special import softmax
 
-from jaxocc import Census, Multistate, Study
+from jaxocc import Census, Multistate, compare
 from jaxocc.multistate import pointwise
 from jaxocc.multistate.analysis import _draws
 from jaxocc.multistate.draws import QuadratDraws
 from jaxocc.multistate.regression import focus, moves, occupants, simulate, sweep
 from jaxocc.spatial.smoother import lay_tiles
+from jaxocc.studies import Study
 from models.multistate import covariates
 from tests.monte_carlo import geweke, reference_errors, slow_but_the_first, z_limit
 from tests.multistate import cases, formula_cases
@@ -123,10 +124,8 @@ class OneDraw(dict):
 @pytest.mark.parametrize("name", formula_cases.TINY)
 def test_a_point_s_score_is_its_exact_conditional(name):
     model = tiny_model(name, 3)
-    exact, y = (
-        exact_joint(model, drawn := from_prior(model, np.random.default_rng(3), 1)),
-        cases.as_array(model._source),
-    )
+    drawn = from_prior(model, np.random.default_rng(3), 1) | {"bandwidth": np.full((1, 2), 0.8)}
+    exact, y = exact_joint(model, drawn), cases.as_array(model._source)
     arrangements, slot = covariates.arrangements(3, 3), model._structure.slot
     z = arrangements[list(np.unravel_index(exact.argmax(), exact.shape))]
     given = {"transition": np.eye(3), "occupants": z[None, None, :, np.argsort(slot)]} | first(drawn)
@@ -303,8 +302,6 @@ def fitted_to(truth, making, fitting, **design):
 
 @pytest.mark.slow
 def test_a_treatment_s_effect_is_recovered_and_no_other_is_invented():
-    from jaxocc import compare
-
     truth = {"transition_coef": formula_cases.coefficients(-2.5, 1.3), "transition_quadrat_sd": 0.15}
     options = {"transition": "warmed + (1 | quadrat)"}
     fitting = [options, {"transition": "warmed"}, {"transition": "1"}]

@@ -6,9 +6,10 @@ import pytest
 from scipy.special import softmax
 
 import jaxocc
-from jaxocc import Census, InputError, JaxoccWarning, Multistate, Study
+from jaxocc import Census, InputError, JaxoccWarning, Multistate
 from jaxocc.multistate import derived, identification
 from jaxocc.storage.guard import data_fingerprint
+from jaxocc.studies import Study
 from tests.conftest import unoptimised
 from tests.multistate import cases
 from tests.multistate.formula_cases import coefficients, experiment

@@ -56,7 +56,7 @@ def remarks(structure: Structure) -> Iterator[str]:
     """Those that call for no warning."""
     if (regression := structure.transition) is None:
         return
-    pooled = any(regression.columns[name].name == "quadrat" for group in regression.groups for name in group.columns)
+    pooled = any("quadrat" in group.keys for group in regression.groups)
     if not pooled and (names := list(_of_quadrats(regression))):
         yield (
             f"The intervals for {listing(names)} take the quadrats to be alike in all else. If they may differ, add "

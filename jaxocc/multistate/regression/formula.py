@@ -18,7 +18,7 @@ from jaxocc.readers.tables import Table
 from jaxocc.results.sample import Sample
 from jaxocc.sampling.priors import Prior
 from jaxocc.surveys import new_rows
-from jaxocc.surveys.census_covariates import Covariates, named_rows
+from jaxocc.surveys.census_covariates import KEYS, Covariates, named_rows
 
 MOST_VALUES = 1000  # of one outcome, whose mass matrix is dense
 _INTERCEPT_SD = {TRANSITION: 2.5, "error": 1.5}  # and 1 for any other column, once it is scaled
@@ -27,10 +27,14 @@ _INTERCEPT_SD = {TRANSITION: 2.5, "error": 1.5}  # and 1 for any other column, o
 class Group(NamedTuple):
     stem: str  # of its names in the posterior
     columns: tuple[str, ...]
+    keys: tuple[str | None, ...]  # that each column is, if any. A row keeps its keys, whatever covariates are chosen
 
     def labels(self, table: Table) -> pd.Series:
         """Each row's, as a Categorical in their natural order."""
-        encoded = [encode([table.frame[column]]) for column in self.columns]
+        frame, pairs = table.frame, zip(self.columns, self.keys, strict=True)
+        encoded = [
+            encode([pd.Series(frame.index.get_level_values(key)) if key else frame[name]]) for name, key in pairs
+        ]
         distinct, codes = np.unique([each[0][0] for each in encoded], axis=1, return_inverse=True)
         parts = [labels[used] for (_, labels), used in zip(encoded, distinct, strict=True)]
         names = parts[0] if len(parts) == 1 else [":".join(map(str, each)) for each in zip(*parts, strict=True)]
@@ -63,7 +67,8 @@ class Regression:
             stem = re.sub(r"\W+", "_", "_".join([role, *columns]))
             if stem in (group.stem for group in self.groups):
                 raise formula.error(f"{term.text} is there twice. Remove one.")
-            self.groups.append(Group(stem, columns))
+            own = (covariates.require(name, role).name for name in columns)
+            self.groups.append(Group(stem, columns, tuple(each if each in KEYS else None for each in own)))
         names = [*formula.plain.variables, *(name for group in self.groups for name in group.columns)]
         self.columns = {name: covariates.require(name, role) for name in names}
 
