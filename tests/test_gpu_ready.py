@@ -23,6 +23,7 @@ from tests.engine.toy import Toy
 from tests.fastocc import scheme
 from tests.multiocc import community
 from tests.multistate import cases
+from tests.multistate.formula_cases import experiment
 from tests.occupancy import cases as terms
 from tests.occupancy import kinds
 from tests.trend import scheme as recorded
@@ -43,6 +44,8 @@ MODELS = {
     "grid": lambda: Multistate(Census(cases.design(cases.grid(12, 12), [0, 1, 3, 4], replicates=2))),
     "large grid": lambda: Multistate(Census(cases.design(cases.grid(20, 20), [0, 1, 3]))),
     "tiles": lambda: Multistate(Census(cases.design(cases.grid(20, 20), [0, 1, 3])), "full"),
+    "pooled": lambda: Multistate(Census(experiment()), transition="warmed + (1 | quadrat)"),
+    "neighbors": lambda: Multistate(Census(experiment()), transition="x", error="observer", neighborhood=True),
 }
 built = cache(lambda name: MODELS[name]())
 

@@ -30,8 +30,8 @@ def workspace(shared, tmp_path, monkeypatch):
     "name",
     [
         *(pytest.param(each, marks=pytest.mark.slow) for each in ("crossbill", "community", "fastocc", "study")),
+        pytest.param("multistate", marks=pytest.mark.slow),
         "multiocc",
-        "multistate",
     ],
 )
 def test_a_notebook_runs_and_shows_its_results(name, workspace):
