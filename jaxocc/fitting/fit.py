@@ -135,7 +135,8 @@ class Fit:
 
         Args:
             table: a DataFrame or a path, with the covariates, the season, and `site` or `x` and `y`. For Multistate,
-                `time` and any `quadrat`. Or GeoTIFFs, as `Surveys.with_rasters` takes them; a mapping may hold
+                `time` and any `quadrat`; a covariate there holds at every step after the last survey.
+                Or GeoTIFFs, as `Surveys.with_rasters` takes them; a mapping may hold
                 constants too, such as `"season": 2020`, which by default is the last.
             what: "occupancy" or "detection"; with many species "richness"; or where the model has them "colonization",
                 "extinction", "equilibrium", "false_positive" or "abundance". Multistate has only "composition".

@@ -93,7 +93,8 @@ class MultistateAnalysis(Analysis):
         if self.structure.data.named:
             labels.insert(0, "quadrat", self.structure.quadrats[census._point_quadrat])
         states = np.array(census._states.map(str), object)[census._state_of]
-        read = pd.DataFrame({"point": census._point_of, "time": census._times[census._time_of], "state": states})
+        times = self.structure.source._times[self.structure.source._time_of]
+        read = pd.DataFrame({"point": census._point_of, "time": times, "state": states})
         return Units("point", labels, np.arange(len(labels)), census._xy, digest(labels, read.sort_values(list(read))))
 
     def log_likelihood(self, sample: Sample, held: np.ndarray | None = None) -> Blocks:

@@ -61,7 +61,8 @@ def _mean_matrix(quadrat: QuadratDraws, at: projection.At) -> np.ndarray:
     regression = quadrat.structure.transition
     assert regression is not None
     table = quadrat.covariates(quadrat.steps, at)
-    if quadrat.cells == 1 and not quadrat.has_neighbors and len(table.frame.drop_duplicates()) == 1:
+    by_year = any("time" in group.keys for group in regression.groups)
+    if quadrat.cells == 1 and not quadrat.has_neighbors and not by_year and len(table.frame.drop_duplicates()) == 1:
         table = Table(table.frame.iloc[:1], table.name)
     rows, parts = regression.rows(table), []
     for draws in quadrat.batches():

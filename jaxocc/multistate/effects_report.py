@@ -1,9 +1,14 @@
 """The part of the report on what covariates and neighbours did."""
 
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from jaxocc.errors import counted, listing
+from jaxocc.errors import InputError, JaxoccWarning, counted, listing
 from jaxocc.multistate import contrasts
 from jaxocc.multistate.plots import MultistatePlots
 from jaxocc.multistate.structure import Structure
@@ -66,6 +71,18 @@ def findings(structure: Structure, result: Result) -> list[str]:
     return found + ([] if structure.data.neighborhood is None else [_of_neighbors(result)])
 
 
+def projected(structure: Structure, draw: Callable[[], Any], caption: str) -> Picture | str:
+    """Or why there is no projection, as there is none beyond the levels of C(time)."""
+    if structure.transition is not None and structure.transition.design.inputs:
+        caption += " Any trend over time goes on, and other covariates keep their last known values."
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", JaxoccWarning)  # the caption gives the caution
+            return Picture(draw(), caption)
+    except InputError as error:
+        return f"There is no projection. {error}"
+
+
 def sections(structure: Structure, result: Result, plot: MultistatePlots) -> list[Section]:
     found, census = [], structure.census
     for name in contrasts.variables(structure)[:_MOST_VARIABLES]:
@@ -87,8 +104,8 @@ def sections(structure: Structure, result: Result, plot: MultistatePlots) -> lis
         )
         table = result.summary(["neighborhood_coef", "neighborhood_bandwidth"])[["mean", "lower", "upper"]]
         text = "A coefficient is the gain in a state's log odds of taking a point, if it holds all the neighbours."
-        figure = plot.projection(census._times[-1] + steps * census._step)
-        found.append(Section("Neighbours", [text, table, Picture(figure, caption)]))
+        draw = partial(plot.projection, census._times[-1] + steps * census._step)
+        found.append(Section("Neighbours", [text, table, projected(structure, draw, caption)]))
     if structure.error is not None:
         text = "The coefficients of the log odds that a reading misses its mark."
         found.append(Section("Resampling error", [text, result.summary("error_coef")[["mean", "lower", "upper"]]]))

@@ -104,8 +104,8 @@ class MultistateFit(Fit):
     def project(self, time: float, quadrat: Any = None, *, at: dict[str, Any] | None = None) -> pd.DataFrame:
         """Each point's chance of holding each state at a time after its last survey, with columns as in `true_states`.
 
-        `at` sets covariates from that survey on. Any other keeps its last known value. For shares of a whole quadrat,
-        with intervals, use `predict`.
+        `at` sets covariates from that survey on. Any other keeps its last known value, but `time` goes on. For
+        shares of a whole quadrat, with intervals, use `predict`.
         """
         return results.projected(self._structure, self._record, time, quadrat, at or {})
 

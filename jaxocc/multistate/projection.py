@@ -62,7 +62,7 @@ def ahead(quadrat: QuadratDraws, counts: np.ndarray, at: At) -> Iterator[tuple[n
         raise InputError(f"That is {most:,} steps after the last survey. Give a time within {MOST_STEPS:,}.")
     # The step before the survey comes too, since its covariates are known
     start = structure.census._survey_steps[last]
-    known = int(len(quadrat.steps) > 0 or start == structure.census._survey_steps[-1])
+    known = int(len(quadrat.steps) > 0)
     table = quadrat.covariates(np.arange(start - known, start + most), at, carry=True)
     new_rows.columns_for(regression.design, table, regression.fitted)  # for its warning of extrapolation
     rows = regression.rows(table)

@@ -88,7 +88,7 @@ def _sections(structure: Structure, posterior: xr.Dataset, plot: MultistatePlots
             _transitions(structure, posterior, plot, ", shared by all quadrats" if structure.one_matrix else where),
         ),
         Section("Community dynamics", _dynamics(structure, posterior, plot)),
-        Section("True states", [Picture(figure, maps), Picture(plot.composition(), shares)]),
+        Section("True states", [Picture(figure, maps), effects_report.projected(structure, plot.composition, shares)]),
         *([Section("What the data say little about", listed)] if len(weak) else []),
     ]
 

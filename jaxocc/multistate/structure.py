@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from jaxocc.errors import InputError
@@ -47,7 +48,7 @@ class Structure:
         slot: each point's place in its quadrat's tiles, as tile * size + slot.
         cells: each reading's index in `data.quadrats.readings`.
         surveyed: (quadrat, time), whether there is a reading; `spanned` is true from the first such time to the last.
-        census: with neighbours, it has a survey at every step.
+        census: the `source`; but with neighbours, it has a survey at every step.
         recorded: the variables of the posterior that each quadrat has. `coefficients` are the rest, and `parameters`
             are those of either kind that are not derived from others.
         distinct: for each recorded variable, the quadrats in which it is no copy of an earlier one's.
@@ -63,6 +64,7 @@ class Structure:
         formulas: Formulas,
     ) -> None:
         self.census, self.kernel = census._at_every_step() if formulas.neighborhood else census, kernel
+        self.source = census
         self.transition, self.error = formulas.transition, formulas.error
         self.regressions = [each for each in (self.transition, self.error) if each is not None]
         self.quadrats: Any = census._quadrats
@@ -102,25 +104,15 @@ class Structure:
 
     def _distinct(self) -> dict[str, np.ndarray]:
         data, count = self.data, len(self.members)
-
-        def firsts(rows: Any) -> np.ndarray:
-            return np.isin(np.arange(count), np.unique(rows, return_index=True, axis=0)[1])
-
         found, first = dict.fromkeys(self.recorded, np.ones(count, bool)), np.arange(count) == 0
         if data.shared:
             found |= dict.fromkeys(_OF_MATRIX, first)
         if data.transitions is not None and data.neighborhood is None:
-            design, weight = data.transitions.design, np.asarray(data.transitions.averaged)
-            rows = np.concatenate([design.columns, design.levels]).astype(float)
-            moments = (np.concatenate([rows, rows**2, rows**0]) * weight).reshape(
-                -1, len(weight), count, len(weight.T) // count
-            )
-            means = moments.sum(axis=(1, 3))
-            found |= dict.fromkeys(_OF_MATRIX, firsts((means / means[-1]).T.round(9)))
+            design, (steps, cells) = data.transitions.design, np.nonzero(data.transitions.averaged)
+            rows = np.concatenate([design.columns, design.levels])[:, steps, cells].T
+            found |= dict.fromkeys(_OF_MATRIX, _unlike_earlier(rows, cells * count // design.columns.shape[-1]))
         if data.errors is not None:
-            tallies = np.zeros((count, len(self.error_rows)))
-            np.add.at(tallies, (self.cells[0], np.asarray(data.errors.cell)[self.cells]), 1)
-            found["error_rate"] = firsts(tallies / tallies.sum(axis=1, keepdims=True))
+            found["error_rate"] = _unlike_earlier(np.asarray(data.errors.cell)[self.cells][:, None], self.cells[0])
             found |= {name: first for name in ("bandwidth", "bandwidth_corr") if name in found}
         return found
 
@@ -206,6 +198,13 @@ class Structure:
             ),
         )
         return Data(*arrays)
+
+
+def _unlike_earlier(rows: np.ndarray, quadrat: np.ndarray) -> np.ndarray:
+    """Whether each quadrat is the first to have its rows, in its proportions."""
+    hashes = pd.util.hash_pandas_object(pd.DataFrame(rows), index=False)
+    mixes = [tuple(each.value_counts(normalize=True).sort_index().items()) for _, each in hashes.groupby(quadrat)]
+    return ~pd.Series(mixes).duplicated().to_numpy()
 
 
 def _spacing_by_axis(xy: np.ndarray) -> np.ndarray:

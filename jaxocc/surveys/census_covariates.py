@@ -13,7 +13,7 @@ from jaxocc.readers.tables import LeftOut, Table, show
 
 KEYS = ("quadrat", "point", "time", "replicate")
 _PLACING = (*KEYS, "x", "y", "hit")
-# A column follows the first of these within which it has one value
+# A column of the points follows the first of these within which it has one value. Another table's follows its keys
 _GRAINS = (("quadrat",), ("quadrat", "point"), ("time",), ("quadrat", "time"), ("quadrat", "point", "time"), KEYS)
 
 
@@ -95,11 +95,22 @@ class Covariates:
         found = next((key for key in KEYS if key in table and table.frame[key].equals(table.frame[found])), found)
         if found in KEYS:
             return Column(table, found, (found,))
-        for grain in _GRAINS:
+        for grain in _GRAINS if table is self.tables[0] else ():
+            if grain == ("time",) and not self._agreed_by_quadrats(table, found):
+                continue
             (codes,) = self._codes(keys := tuple(key for key in grain if key in table), table.frame)
             if table.frame[found][codes >= 0].groupby(codes[codes >= 0]).nunique().le(1).all():
                 return Column(table, found, keys)
         return Column(table, found, tuple(key for key in KEYS if key in table))
+
+    def _agreed_by_quadrats(self, table: Table, name: str) -> bool:
+        """Whether each has its own value at each of its times, and some share a time. If not, none lends to another."""
+        if "quadrat" not in table:
+            return True
+        (visit,), (time,) = (self._codes(keys, table.frame) for keys in (("quadrat", "time"), ("time",)))
+        visits = pd.DataFrame({"known": table.frame[name].notna().to_numpy(), "time": time})[visit >= 0]
+        visits = visits.groupby(visit[visit >= 0]).max()
+        return bool(visits["known"].all() and visits["time"].duplicated().any())
 
     def require(self, name: str, role: str) -> Column:
         if (column := self.column(name)) is None:

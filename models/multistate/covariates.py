@@ -61,7 +61,7 @@ def likelihood(y: np.ndarray, xy: np.ndarray, p: Parameters) -> np.ndarray:
 
 
 def joint(y: np.ndarray, xy: np.ndarray, p: Parameters) -> np.ndarray:
-    """The chance of the readings and each history, under the first draw. It has an axis of arrangements for each time."""
+    """The chance of the readings and each history, under the first draw. Each time is an axis of arrangements."""
     first, moves, readings = factors(y, xy, p)
     found = first[0] * readings[0][0]
     for matrix, chance in zip(moves, readings[1:], strict=True):

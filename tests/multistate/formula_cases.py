@@ -19,6 +19,15 @@ TINY = {
 }
 
 
+class OneDraw(dict):
+    """As much of a `Sample` as a quadrat's draws read."""
+
+    size = 1
+
+    def __getitem__(self, name):
+        return np.asarray(super().__getitem__(name))[..., None]
+
+
 def tiny_census(states, seed=0):
     """Three points, read twice at three of four times."""
     readings = np.random.default_rng(seed).integers(states, size=(3, 3, 2))

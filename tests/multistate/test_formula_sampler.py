@@ -22,7 +22,7 @@ from jaxocc.studies import Study
 from models.multistate import covariates
 from tests.monte_carlo import geweke, reference_errors, slow_but_the_first, z_limit
 from tests.multistate import cases, formula_cases
-from tests.multistate.formula_cases import XY, as_reference, from_prior, tiny_model
+from tests.multistate.formula_cases import XY, OneDraw, as_reference, from_prior, tiny_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")
 
@@ -76,7 +76,7 @@ def test_the_true_states_equal_exact_enumeration(name, states, kernel, size, mon
         return state.point.communities.occupants[0]
 
     ends = cases.by_point(model, scanned(jr.split(jr.key(1), count), tiled)) @ states ** np.arange(3)[::-1]
-    assert (ends != starts).any(axis=1).mean() > 0.5
+    assert (ends != starts).any(axis=1).mean() > (1 - (exact**2).sum()) / 4  # of what independent draws would give
     for time in range(exact.ndim - 1):
         expected = count * exact.sum(axis=tuple({*range(exact.ndim)} - {time, time + 1})).ravel()
         found, common = np.bincount(ends[:, time] * len(z) + ends[:, time + 1], minlength=len(expected)), expected > 5
@@ -115,12 +115,6 @@ def test_the_log_density_equals_the_reference(name, x64):
     assert np.ptp(gaps) < 1e-4
 
 
-class OneDraw(dict):
-    """As much of a `Sample` as a score reads."""
-
-    size = 1
-
-
 @pytest.mark.parametrize("name", formula_cases.TINY)
 def test_a_point_s_score_is_its_exact_conditional(name):
     model = tiny_model(name, 3)
@@ -129,9 +123,7 @@ def test_a_point_s_score_is_its_exact_conditional(name):
     arrangements, slot = covariates.arrangements(3, 3), model._structure.slot
     z = arrangements[list(np.unravel_index(exact.argmax(), exact.shape))]
     given = {"transition": np.eye(3), "occupants": z[None, None, :, np.argsort(slot)]} | first(drawn)
-    quadrat = QuadratDraws(
-        model._structure, OneDraw({name: np.asarray(each)[..., None] for name, each in given.items()}), 0
-    )
+    quadrat = QuadratDraws(model._structure, OneDraw(given), 0)
     ours = pointwise.log_likelihood(next(_draws(quadrat)), quadrat.xy, quadrat.readings, quadrat.readings)[slot]
     for point in range(3):
         same = np.ix_(*(np.delete(arrangements == each, point, axis=1).all(axis=1) for each in z))

@@ -7,12 +7,12 @@ from scipy.special import softmax
 
 import jaxocc
 from jaxocc import Census, InputError, JaxoccWarning, Multistate
-from jaxocc.multistate import derived, identification
+from jaxocc.multistate import contrasts, derived, identification
+from jaxocc.multistate.draws import QuadratDraws
 from jaxocc.storage.guard import data_fingerprint
 from jaxocc.studies import Study
 from tests.conftest import unoptimised
-from tests.multistate import cases
-from tests.multistate.formula_cases import coefficients, experiment
+from tests.multistate.formula_cases import OneDraw, coefficients, experiment
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")
 TRUTH = {"initial": [0.4, 0.4, 0.2], "error_rate": 0.2, "bandwidth": 1}
@@ -136,6 +136,33 @@ def test_a_covariate_is_needed_in_a_skipped_year_only_if_it_changes():
     np.testing.assert_array_equal(*(each._data.transitions.design.columns for each in (joined, by_row)))
 
 
+@pytest.mark.parametrize("joined", [False, True])
+def test_no_quadrat_takes_another_s_covariate(joined):
+    """Only the warmed ones have a value, which starts part way through."""
+    points = experiment(times=range(4)).eval("heat = warmed * (time > 1)").astype({"heat": float})
+    points["heat"] = points["heat"].where(points["warmed"] == 1)
+    table = points[["quadrat", "time", "heat"]].dropna().drop_duplicates() if joined else None
+    with pytest.raises(InputError, match="no 'heat' for quadrat 1 and time 0"):
+        Multistate(Census(points.drop(columns=["heat"] * joined), covariate_tables=table), transition="heat")
+
+
+def test_a_crossover_and_a_latecomer():
+    points = experiment(5, times=range(5)).query("quadrat < 5 or time == 4").rename(columns={"point": "pin"})
+    census = Census(points.eval("grazed = 1 * (warmed == (time < 2))"), {"point": "pin"})
+    structure = Multistate(census, transition="grazed + (1 | time)", error="(1 | pin)")._structure
+    assert list(structure.distinct["transition"]) == [True, True, False, False, True]
+    assert len(structure.coords["error_quadrat_pin_level"]) == 5 * 16
+
+
+def test_a_contrast_over_time_averages_the_years():
+    structure = Multistate(Census(experiment(times=range(4))), transition="time + (1 | time)")._structure
+    years, moves = np.array([3, -1, -1]), 1 - np.eye(3)
+    drawn = {"transition_coef": np.zeros((3, 3, 2)), "transition_time_effect": moves[..., None] * years}
+    drawn |= {"transition_time_sd": moves, "transition": np.zeros((4, 3, 3))}
+    found = contrasts._mean_matrix(QuadratDraws(structure, OneDraw(drawn), 0), {"time": 1})
+    assert found[0, 0, 0] == pytest.approx(np.mean(1 / (1 + 2 * np.exp(years))))
+
+
 def test_the_order_of_rows_and_the_units_change_nothing():
     points, options = experiment().eval("height = x + 2 * y"), {"error": "observer", "neighborhood": True}
     other = points.sample(frac=1, random_state=0).eval("height = 100 * height + 7\nx = 10 * x\ny = 10 * y")
@@ -186,7 +213,7 @@ def test_a_bad_model_is_refused(options, message):
 def test_without_a_formula_the_covariates_are_not_stored():
     """Or a checkpoint from a release that dropped them would seem to be of other data."""
     points = experiment()
-    bare = Census(points[list(cases.design(cases.grid(2, 2), [0]).columns) + ["quadrat"]])
+    bare = Census(points.drop(columns=["warmed", "observer"]))
     assert data_fingerprint(Multistate(Census(points))._definition.source) == data_fingerprint(bare)
     assert data_fingerprint(Multistate(Census(points), error="1")._definition.source) != data_fingerprint(bare)
 

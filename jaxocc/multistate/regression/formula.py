@@ -62,12 +62,13 @@ class Regression:
                     "for a curve, poly(x, 2) or bs(x, df=4)."
                 )
             columns = tuple(column_name(each, formula) for each in term.arguments)
-            if "point" in columns and "quadrat" not in columns and "quadrat" in covariates.tables[0]:
-                columns = ("quadrat", *columns)  # since another quadrat's point of that name is another point
+            own = [covariates.require(name, role).name for name in columns]
+            if "point" in own and "quadrat" not in own and "quadrat" in covariates.tables[0]:
+                # Another quadrat's point of that name is another point
+                columns, own = ("quadrat", *columns), ["quadrat", *own]
             stem = re.sub(r"\W+", "_", "_".join([role, *columns]))
             if stem in (group.stem for group in self.groups):
                 raise formula.error(f"{term.text} is there twice. Remove one.")
-            own = (covariates.require(name, role).name for name in columns)
             self.groups.append(Group(stem, columns, tuple(each if each in KEYS else None for each in own)))
         names = [*formula.plain.variables, *(name for group in self.groups for name in group.columns)]
         self.columns = {name: covariates.require(name, role) for name in names}
@@ -97,12 +98,12 @@ class Regression:
                 frame[name] = self.covariates.filled(column, rows).array
         return Table(frame, "the census")
 
-    def learn(self, table: Table, among: str) -> None:
-        """From the rows that are fitted, which `among` describes."""
+    def learn(self, table: Table, among: str, informed: np.ndarray | slice = slice(None)) -> None:
+        """From the sampler's rows. `among` describes those that are `informed` by readings."""
         self.fitted, self.design = table, self.formula.plain.design(table)
         if self.design.terms[0] != INTERCEPT:
             raise self.formula.error("it needs its intercept. Remove the 0 or -1.")
-        self.design.require_independent(among=among)
+        self.design.require_independent(informed, among)
         self.levels = {group.stem: group.labels(table).cat.categories for group in self.groups}
         for group in self.groups:
             if len(self.levels[group.stem]) < 2:

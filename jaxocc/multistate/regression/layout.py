@@ -39,13 +39,14 @@ def transitions(
     points[census._point_quadrat, slot] = np.arange(len(slot))
     points = points if by_point(regression) else points[:, :1]
     active = (gaps.T[np.asarray(data.link), :, None] > 0) & (points >= 0)
-    averaged = active.copy()
+    averaged, step = active.copy(), np.indices(active.shape)[0]
     for quadrat in np.flatnonzero(~gaps.any(axis=1)):  # surveyed once
         survey = census._time_of[census._point_quadrat[census._point_of] == quadrat][0]
-        averaged[min(census._survey_steps[survey], len(active) - 1), quadrat] = points[quadrat] >= 0
-    active, averaged = (each.reshape(len(each), -1) for each in (active, averaged))
-    steps, cells = np.nonzero(averaged)
-    regression.learn(regression.table(step_rows(census, points.ravel()[cells], steps)), " among the steps of time")
+        averaged[0, quadrat], step[0, quadrat] = points[quadrat] >= 0, census._survey_steps[survey]
+    active, averaged, step = (each.reshape(len(each), -1) for each in (active, averaged, step))
+    cells = np.nonzero(averaged)[1]
+    table = regression.table(step_rows(census, points.ravel()[cells], step[averaged]))
+    regression.learn(table, " among the steps of time", np.flatnonzero(active[averaged]))
     row = np.where(averaged, averaged.cumsum().reshape(averaged.shape) - 1, 0)
     design = regression.arrays(row, data.states, priors)
     levels = np.where(averaged, design.levels, 0).max(axis=1)
