@@ -84,13 +84,11 @@ class CommunityAdvice(TermsAdvice):
     def region(self, source: str | None) -> str:
         return f"{self.spatial()} Or detection may vary by region."
 
-    def season(self, source: str | None) -> str:
-        advice = super().season(source)
-        return "Add a covariate of the sites that were visited in each season." if "gp(" in advice else advice
+    def where_visited(self) -> str:
+        return "Add a covariate that describes them."
 
-    def uneven_detection(self, source: str | None) -> str:
-        advice = super().uneven_detection(source)
-        return "Lone detections may be false: try `Occupancy` on this species." if "false_pos" in advice else advice
+    def allow_for_them(self) -> str:
+        return "Try `Occupancy` on this species, which can allow for them."
 
     def with_dynamics(self) -> str:
         return ""

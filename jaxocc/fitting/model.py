@@ -174,6 +174,11 @@ class Model(ABC, Generic[F]):
         """Those of its stored arrays that are the same for every species, and slow to derive."""
         return {}
 
+    @staticmethod
+    def _lacks_evidence(source: Any, names: Sequence[str]) -> dict[str, str]:
+        """Those of these species of which it could say nothing, each with the reason."""
+        return {}
+
     @classmethod
     def _restore(
         cls, source: Any, arguments: dict[str, Any], stored: Mapping[str, np.ndarray], notes: Sequence[str]

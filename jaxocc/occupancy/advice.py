@@ -51,9 +51,12 @@ class TermsAdvice(PlainAdvice):
             found.append(self.add("(1 | season)", ["detection"], source))
         if found:
             return " ".join(found)
+        cause = "Each season has its effects already, so the visited sites may differ from the rest in some."
+        return f"{cause} {self.where_visited()}"
+
+    def where_visited(self) -> str:
         mapped = self.structure.xy is not None and self._changing
-        where = self.add("gp(x, y, season)", self._changing) if mapped else "Add a covariate that describes them."
-        return f"Each season has its effects already, so the visited sites may differ from the rest in some. {where}"
+        return self.add("gp(x, y, season)", self._changing) if mapped else "Add a covariate that describes them."
 
     def region(self, source: str | None) -> str:
         if not self.structure.fields():
@@ -69,7 +72,10 @@ class TermsAdvice(PlainAdvice):
             return f"Detection differs among sites more than the model allows. {cure}"
         if {"abundance", "false_positive"} & set(self.structure.by_role):
             return "Detection has an effect of each site already. A site may be occupied for only part of a season."
-        return 'Each site has its own detection already, so lone detections may be false. Try false_positive="1".'
+        return f"Each site has its own detection already, so lone detections may be false. {self.allow_for_them()}"
+
+    def allow_for_them(self) -> str:
+        return 'Try false_positive="1".'
 
     def persistence(self, longer: bool) -> str:
         if not longer:

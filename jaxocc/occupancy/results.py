@@ -12,7 +12,7 @@ from scipy.special import expit
 from jaxocc.engine.devices import on_cpu
 from jaxocc.engine.runtime import precision
 from jaxocc.engine.sampler import Values
-from jaxocc.errors import InputError, check_names, listing
+from jaxocc.errors import InputError, check_names
 from jaxocc.latent.independent import Independent
 from jaxocc.occupancy import states
 from jaxocc.occupancy.analysis import TermsAnalysis
@@ -21,7 +21,6 @@ from jaxocc.occupancy.sampler.data import Data
 from jaxocc.occupancy.terms.rows import Rows
 from jaxocc.occupancy.terms.term import FormulaTerm
 from jaxocc.occupancy.terms.varying import Scaled
-from jaxocc.readers.labels import as_text
 from jaxocc.readers.tables import Table
 from jaxocc.results.assess.summaries import STATISTICS, summarise
 from jaxocc.results.result import Result
@@ -42,15 +41,6 @@ def summarised(draws: np.ndarray, prob: float) -> dict[str, np.ndarray]:
 def pooled(result: Fitted, name: str) -> np.ndarray:
     values = result.posterior[name].to_numpy()
     return values.reshape(-1, *values.shape[2:])
-
-
-def season_place(result: Fitted, label: Any) -> int:
-    labels = [as_text(each) for each in result.analysis.chosen.seasons]
-    if as_text(label) not in labels:
-        raise InputError(
-            f"The data have no season {label!r}. They run from {labels[0]} to {labels[-1]}: {listing(labels)}."
-        )
-    return labels.index(as_text(label))
 
 
 @jax.jit
@@ -100,7 +90,10 @@ def change(
     relative: bool = False,
     prob: float = 0.95,
 ) -> pd.DataFrame:
-    first, last = 0 if start is None else season_place(result, start), -1 if end is None else season_place(result, end)
+    first, last = (
+        0 if start is None else result.analysis.season_place(start),
+        -1 if end is None else result.analysis.season_place(end),
+    )
     regions, draws = index_draws(result, by)
     ends = {"start": result.analysis.chosen.seasons[first], "end": result.analysis.chosen.seasons[last]}
     return pd.concat([regions.assign(**ends), differences(draws, first, last, relative, prob)], axis=1)
@@ -115,7 +108,9 @@ def differences(draws: np.ndarray, first: int, last: int, relative: bool, prob: 
 
 def occupancy(result: Fitted, seasons: Any = None, given_data: bool = False) -> pd.DataFrame:
     chosen, xy, data = result.analysis.chosen, result.analysis.xy, result.analysis.structure.data
-    wanted = range(data.shape[0]) if seasons is None else [season_place(result, each) for each in np.ravel(seasons)]
+    wanted = (
+        range(data.shape[0]) if seasons is None else [result.analysis.season_place(each) for each in np.ravel(seasons)]
+    )
     found = np.full(data.shape, -1, np.int8)
     found[chosen.unit_season[result.analysis.visited], chosen.unit_site[result.analysis.visited]] = (
         data.likelihood.found
@@ -160,7 +155,7 @@ def detection_curve(result: Fitted, variable: str = "day", season: Any = None, p
     for view in (view for view in result.analysis.views("detection") if view.inputs("detection").get(variable)):
         rows = along(variable, view.inputs("detection"), view.rows("detection"))
         if season is not None and variable != "season":
-            rows["season"] = chosen.seasons[season_place(result, season)]
+            rows["season"] = chosen.seasons[result.analysis.season_place(season)]
         logit = _detection(result, rows, season is not None, view.terms("detection"))[1]
         tables[view.source] = pd.concat([rows[[variable]], pd.DataFrame(summarised(expit(logit.T), prob))], axis=1)
     return _by_source(tables)

@@ -48,6 +48,11 @@ class Scheme:
             warnings.simplefilter("always", JaxoccWarning)
             surveys = publishing.read_surveys(config)
             species = roll_call(surveys, config.species, covariates, config.min_records)
+            lacking = classes(config.kind)[0]._lacks_evidence(surveys, [each.name for each in commonest_first(species)])
+            species = [
+                each._replace(status="skipped", reason=lacking[each.name]) if each.name in lacking else each
+                for each in species
+            ]
             publishing.require_known(config, surveys)
             arrays = shared.read_or_make(config.kind, surveys, saved)
             example = _example(surveys, species, config, arrays)

@@ -1,6 +1,6 @@
 """`Trend` as the user meets it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -25,6 +25,7 @@ from jaxocc.trend.regions import region_codes
 from jaxocc.trend.sampler import sweep
 
 _ROLES = ("occupancy", "detection")
+_MOST_PADDED = 10**6  # visits
 
 
 def _under(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -58,12 +59,9 @@ class Trend(Occupancy):
         recording, stored = Recording.of(surveys), self._stored
         name = surveys._species_name(self._one_species(species, surveys))
         codes = stored["regions"] if "regions" in stored else region_codes(recording, regions)
+        if "pilot" not in stored and (reason := self._lacks_evidence(surveys, [name]).get(name)):
+            raise InputError(f"{name} can have no trend. {reason}")
         effort = Effort.of(recording, name, _under("effort_", stored))
-        if not (effort.results == 1).any():
-            raise InputError(
-                f"{name} is only on lists with fewer than {recording.fewest_others} other species, which may be casual "
-                "records, and say nothing of where it was missed. It can have no trend until it is on longer lists."
-            )
         if "pilot" in stored:
             table = pooling.restored(stored["pilot"])
         else:
@@ -87,12 +85,27 @@ class Trend(Occupancy):
     def _shared(surveys: Surveys) -> dict[str, np.ndarray]:
         return _prefixed("shared_", pooling.references(Recording.of(surveys)))
 
+    @staticmethod
+    def _lacks_evidence(surveys: Surveys, names: Sequence[str]) -> dict[str, str]:
+        recording = Recording.of(surveys)
+        reason = (
+            f"It is only on lists with fewer than {recording.fewest_others} other species, which may be casual "
+            "records, and say nothing of where it was missed. It needs records on longer lists."
+        )
+        usable = recording.usable_records()
+        return {name: reason for name in names if not usable.get(name)}
+
     def _analysis(self) -> TrendAnalysis:
         return TrendAnalysis(self._structure, self._arguments["regions"])
 
     @cached_property
     def _padded(self) -> Data:
-        """To the visits that could count for any species, so that a scheme needs one program."""
+        """To the visits that could count for any species, so that a scheme needs one program.
+
+        With very many, the copy would cost more than compiling does.
+        """
+        if len(self._recording.length) > _MOST_PADDED:
+            return self._structure.data
         possible = self._recording.length >= int(self._stored["effort_fewest_others"])
         units = len(np.unique(self._recording.surveys._unit_of["visits"][possible]))
         return self._structure.data.padded(units + 1, int(possible.sum()))

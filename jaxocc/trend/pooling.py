@@ -68,8 +68,7 @@ def _fitted(effort: Effort, table: pd.DataFrame, most_visits: int) -> Normal:
 def references(recording: Recording) -> dict[str, np.ndarray]:
     """The pilot fits of some well-recorded species, evenly spread from the scarcest of them to the commonest."""
     if recording.surveys not in _references:
-        counts, long = recording.lists.counts, (recording.length > recording.fewest_others)[recording.lists.visits]
-        usable = np.bincount(np.repeat(np.arange(len(counts)), counts), long, len(counts))
+        counts, usable = recording.lists.counts, recording.usable_records().to_numpy()
         ranked = np.argsort(usable, kind="stable")[(usable < FEWEST_DETECTIONS).sum() :]
         chosen = ranked[np.linspace(0, len(ranked) - 1, min(len(ranked), MOST_REFERENCES)).round().astype(int)]
         estimates = np.full((2, len(chosen), len(_PARAMETERS)), np.nan)

@@ -62,6 +62,11 @@ class Recording:
     def xy(self) -> np.ndarray:
         return coordinates(self.surveys, self.surveys._sites)
 
+    def usable_records(self) -> pd.Series:
+        """By species: those on lists with enough others."""
+        counts, long = self.lists.counts, (self.length > self.fewest_others)[self.lists.visits]
+        return pd.Series(np.bincount(np.repeat(np.arange(len(counts)), counts), long, len(counts)), counts.index)
+
     def decades(self, seasons: np.ndarray) -> np.ndarray:
         """From the middle of the scheme's span."""
         return (seasons - (self.surveys._seasons[0] + self.surveys._seasons[-1]) / 2) / 10

@@ -55,7 +55,7 @@ def ends(result: Fitted, start: Any, end: Any) -> tuple[Any, Any]:
     """By default, the first and last sound seasons. One that has a flag gets a warning."""
     evidence = Landscape(result).evidence()
     usual = zip((start, end), evidence.sound[[0, -1]], strict=True)
-    places = np.array([place if given is None else of_terms.season_place(result, given) for given, place in usual])
+    places = np.array([place if given is None else result.analysis.season_place(given) for given, place in usual])
     if flagged := evidence.flagged(np.unique(places)):
         warn(f"This rests mostly on extrapolation, since {' and '.join(flagged)}.")
     return tuple(evidence.seasons[places])
@@ -75,7 +75,7 @@ def area_of_occupancy(
     result: Fitted, season: Any = None, by: str | None = None, cells: Any = None, prob: float = 0.95
 ) -> pd.DataFrame:
     landscape, season = Landscape(result, by, cells), ends(result, None, season)[1]
-    (side, areas), evidence = landscape.areas(of_terms.season_place(result, season)), landscape.evidence()
+    (side, areas), evidence = landscape.areas(result.analysis.season_place(season)), landscape.evidence()
     table = pd.DataFrame({"season": season, "square_km": side, "cells": np.bincount(landscape.codes)})
     table = table.assign(**of_terms.summarised(areas.T, prob), reason=[evidence.reason(each) for each in table.index])
     table.loc[table["reason"] != "", list(STATISTICS)] = np.nan
@@ -109,6 +109,6 @@ def detection_curve(result: Fitted, variable: str = "day", season: Any = None, p
     if variable != "day":
         return of_terms.detection_curve(result, variable, season, prob)
     rows = along("day", {"day": True}, result.analysis.chosen.visits)
-    when = {} if season is None else {"season": result.analysis.chosen.seasons[of_terms.season_place(result, season)]}
+    when = {} if season is None else {"season": result.analysis.chosen.seasons[result.analysis.season_place(season)]}
     draws = typical_draws(result.analysis, Sample(result.record), Table(rows.assign(**when), "the days"), "detection")
     return rows.assign(**of_terms.summarised(draws.reshape(len(rows), -1).T, prob))

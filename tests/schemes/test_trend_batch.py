@@ -59,11 +59,19 @@ function look(page) {
 </script>"""
 
 
-def run(folder, config, *flags, command="batch"):
-    scheme.records().to_csv(folder / "records.csv", index=False)
+def run(folder, config, *flags, command="batch", change=lambda records: records):
+    change(scheme.records()).to_csv(folder / "records.csv", index=False)
     (folder / "run.toml").write_text(config)
     out = ["--out", str(folder / "out")] * (command == "batch")
     return CliRunner().invoke(app, [command, str(folder / "run.toml"), *out, *flags], catch_exceptions=False)
+
+
+def test_a_species_that_is_only_recorded_alone_is_skipped(tmp_path):
+    def apart(records):
+        return records.assign(x=records["x"] + 200_000 * (records["species"] == SOUTHERN))
+
+    done = run(tmp_path, CONFIG, command="check", change=apart)
+    assert done.exit_code == 0 and f"Skipped: {SOUTHERN}. It is only on lists" in done.output
 
 
 @pytest.mark.parametrize(

@@ -34,6 +34,15 @@ def start(x64, monkeypatch):
     return replace(state, placement=Placement(state.placement.mean + 0.3, state.placement.variance / 2)), data
 
 
+def test_the_information_is_the_same_when_summed_in_parts(start, monkeypatch):
+    state, data = start
+    rng = np.random.default_rng(0)
+    gradient = {role: rng.normal(size=len(rows)).astype("f") for role, rows in quadrature.row_sites(data).items()}
+    whole = jax.jit(lambda: sweep._information(gradient, state, data))()
+    monkeypatch.setattr(sweep, "_SITES_AT_ONCE", 5)
+    np.testing.assert_allclose(jax.jit(lambda: sweep._information(gradient, state, data))(), whole, atol=1e-3)
+
+
 def test_the_sum_over_the_nodes_is_that_of_the_whole_likelihood_at_each(start):
     state, data = start
     nodes, bare = quadrature.nodes_through(state, state.placement), with_values(state, joined(state, data), data)

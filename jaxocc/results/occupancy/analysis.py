@@ -147,7 +147,8 @@ class OccupancyAnalysis(Analysis):
         if label is None:
             return len(seasons) - 1
         if (place := int(codes_among(pd.Series([label]), seasons)[0])) < 0:
-            raise InputError(f"The data have no season {label!r}. Choose from: {listing(seasons, 20)}.")
+            span = f"They run from {seasons[0]} to {seasons[-1]}: {listing(seasons)}."
+            raise InputError(f"The data have no season {label!r}. {span}")
         return place
 
     def species_places(self, species: str | list[str]) -> np.ndarray:

@@ -24,31 +24,36 @@ from jaxocc.trend.sampler.state import Expansion, State, joined, sd_roots, with_
 
 WARMUP = 100
 _ACCEPTANCE = 0.85
-_SITES_AT_ONCE = 2048
+_SITES_AT_ONCE = 16_384
 _CLIMB, _RENEW_EVERY = 12, 4  # sweeps
 
 
-def _site_scores(gradient: Predictors, state: State, data: Data) -> Float[Array, "site shared"]:
-    """The gradient of each site's log likelihood in the shared terms' values."""
-    site, columns = quadrature.row_sites(data), []
+def _site_scores(
+    gradient: Predictors, state: State, data: Data, parts: int, part: Array
+) -> Float[Array, "site shared"]:
+    """The gradient of each site's log likelihood in the shared terms' values: of one site in `parts`, from `part`."""
+    site, count, columns = quadrature.row_sites(data), -(-data.shape[1] // parts), []
     for term in data.shared:
         predictor = data.predictor_of(term)
-        sites = Design(level=site[predictor.role], levels=data.shape[1], by_site=True)
-        sums = cross(sites, gradient[predictor.role], predictor.design(term.name))
-        columns.append(sums[:, None] * single(term.loadings(state.caches[term.name])) if term.projected else sums)
+        place, own = jnp.divmod(site[predictor.role], parts)
+        weight = jnp.where(own == part, gradient[predictor.role], 0)
+        sums = cross(Design(level=place, levels=count, by_site=True), weight, predictor.design(term.name))
+        if term.projected:
+            loadings = single(term.loadings(state.caches[term.name]))
+            sums = sums[:, None] * loadings.at[parts * jnp.arange(count) + part].get(mode="clip")
+        columns.append(sums)
     return jnp.hstack(columns)
 
 
-def _gram(scores: Float[Array, "site shared"]) -> Float[Array, "shared shared"]:
-    """In float64, some sites at a time."""
-    size = min(len(scores), _SITES_AT_ONCE)
+def _information(gradient: Predictors, state: State, data: Data) -> Float[Array, "shared shared"]:
+    """The outer product of the sites' scores, in float64, some sites at a time."""
+    parts, size = -(-data.shape[1] // _SITES_AT_ONCE), sum(term.size for term in data.shared)
 
-    def add(block: Array, total: Array) -> Array:
-        rows = block * size + jnp.arange(size)
-        some = scores.at[rows].get(mode="fill", fill_value=0).astype(float)
-        return total + some.T @ some
+    def add(part: Array, total: Array) -> Array:
+        scores = _site_scores(gradient, state, data, parts, part).astype(float)
+        return total + scores.T @ scores
 
-    return lax.fori_loop(0, -(-len(scores) // size), add, jnp.zeros((scores.shape[1],) * 2))
+    return lax.fori_loop(0, parts, add, jnp.zeros((size, size)))
 
 
 def _fresh(key: Array, state: State, data: Data) -> tuple[Expansion, Placement]:
@@ -58,8 +63,7 @@ def _fresh(key: Array, state: State, data: Data) -> tuple[Expansion, Placement]:
     both = jax.tree.map(lambda *each: jnp.stack(each), data.static, data.static.simulate(key, data.predict(state)))
     both = lax.map(lambda results: quadrature.marginalise(nodes, predictors, replace(data, likelihood=results)), both)
     real, simulated = (jax.tree.map(lambda leaf, place=place: leaf[place], both) for place in range(2))
-    scores = _site_scores(simulated.gradient, state, data)
-    expansion = Expansion(center, back(real.gradient)[0], _gram(scores))
+    expansion = Expansion(center, back(real.gradient)[0], _information(simulated.gradient, state, data))
     return expansion, quadrature.fitted(nodes, real, state.placement, state, data)
 
 
@@ -72,7 +76,7 @@ def renew_expansion(key: Array, state: State, data: Data) -> State:
 def working_bytes(data: Data) -> int:
     """For the arrays over the nodes, each site's scores, and the mass matrix."""
     size, rows = sum(term.size for term in data.shared), len(data.static.seen) + len(data.static.found)
-    return 12 * quadrature.NODES * rows + 8 * size * data.shape[1] + 64 * size**2
+    return 12 * quadrature.NODES * rows + 16 * size * min(data.shape[1], _SITES_AT_ONCE) + 64 * size**2
 
 
 def init(key: Array, data: Data, start: Values) -> State:
