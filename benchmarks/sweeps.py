@@ -106,10 +106,10 @@ def unfused_cost(*arguments: Any) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("what", choices=["blocks", "growth", "cores", "fusion"])
-    parser.add_argument("--only", nargs="+", default=list(USUAL), choices=list(USUAL))
+    parser.add_argument("--only", nargs="+", choices=list(USUAL | TENFOLD))
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     options = parser.parse_args()
-    for name in options.only:
+    for name in options.only or (TENFOLD if options.what == "growth" else USUAL):
         draws = {"multiocc": 400, "multistate": 4000}.get(name, 100)
         if options.what == "blocks":
             on_cores(1, blocks, name, options.seeds[0])
