@@ -16,7 +16,7 @@ from jaxocc import Census, Multistate, compare
 from jaxocc.multistate import pointwise
 from jaxocc.multistate.analysis import _draws
 from jaxocc.multistate.draws import QuadratDraws
-from jaxocc.multistate.regression import focus, moves, occupants, simulate, sweep
+from jaxocc.multistate.regression import focus, moves, occupants, simulate, sweep, transitions
 from jaxocc.spatial.smoother import lay_tiles
 from jaxocc.studies import Study
 from models.multistate import covariates
@@ -212,6 +212,13 @@ def geweke_scores(model, step):
         pairs = (z[..., 1:] == z[..., :-1]) & present[..., 1:]
         stays, ones = ((z[:, :, 1:] == z[:, :, :-1]) & present).sum(), (z * present).sum()
         tallies = jnp.array([stays / 20, ones / 20, pairs.sum() / 20, named["misread_rate"].sum()])
+        if point.neighborhood:
+            held = transitions.indicators(z, data)
+            lift = transitions.log_lift(
+                point.neighborhood.coef, transitions.shares(point.neighborhood.bandwidth, held[:-1], data), held[:-1]
+            )
+            links = transitions.by_quadrat(transitions.link_matrices(point.transition.values, data), data)
+            tallies = jnp.append(tallies, ((held[1:] - transitions.next_chances(links, held[:-1], lift)) * lift).sum())
         return jnp.concatenate([values**2, tallies, jnp.outer(values, jnp.append(tallies - 0.7, 1)).ravel()])
 
     scores = geweke(from_prior, observe, step, measure, chains=600, steps=25)
@@ -313,12 +320,18 @@ def test_a_treatment_s_effect_is_recovered_and_no_other_is_invented():
 @pytest.mark.parametrize(("coef", "error_rate"), [(3, 0.02), (0, 0.5), (3, 0.5)])
 def test_neighbours_are_told_from_resampling_error(coef, error_rate):
     """Both make a point seem to take its neighbours' states. Each point is read only once."""
-    options = {"neighborhood": True, "error": "1"}
-    truth = {"transition_coef": formula_cases.coefficients(-2.3 - coef / 3), "neighborhood_coef": coef}
-    truth |= {"neighborhood_bandwidth": 1, "error_coef": np.log(error_rate / (1 - error_rate)), "bandwidth": 1}
-    (fit,) = fitted_to(truth, options, [options], quadrats=6, side=10, times=range(8), replicates=1)
-    neighbors, rate = fit.summary("neighborhood_coef", 0.99), fit.summary("error_rate", 0.99).iloc[0]
-    print(neighbors.to_string(), rate.to_dict())
-    assert (neighbors["lower"] < coef).all() and (neighbors["upper"] > coef).all()
-    assert (neighbors["lower"] > 0).all() if coef else (neighbors["upper"] < 3).all()
-    assert rate["lower"] < error_rate < rate["upper"] < error_rate + 0.2 and rate["lower"] > error_rate - 0.15
+    truth = {"transition_coef": -2.3 - coef / 3, "neighborhood_coef": coef, "neighborhood_bandwidth": 1}
+    study = Study(
+        {"kind": "multistate", "kernel": "isotropic", "neighborhood": True, "error": "1"},
+        truth | {"error_coef": np.log(error_rate / (1 - error_rate)), "bandwidth": 1, "initial": 1 / 3},
+        design={"side": 10, "surveys": 8, "quadrats": 6},
+        fit={"chains": 1, "warmup": 200, "draws": 400, "max_draws": 400},
+        variables=["neighborhood_coef", "misread_rate"],
+        replicates=10,
+    )
+    found = study.run().estimates.eval("z = (estimate - truth) / sd")
+    neighbors, misread = (found[found["parameter"].str.startswith(name)] for name in ("neighborhood", "misread"))
+    print(neighbors[["estimate", "sd", "z"]].describe().to_string(), (neighbors["lower"] > 0).mean())
+    assert neighbors["truth"].between(neighbors["lower"], neighbors["upper"]).mean() > 0.8
+    assert (neighbors["lower"] > 0).mean() > 0.9 if coef else (neighbors["lower"] > 0).mean() < 0.1
+    assert (misread["estimate"] - misread["truth"]).abs().mean() < 0.025

@@ -19,7 +19,8 @@ from jaxocc.multistate.regression.transitions import by_quadrat, mean_matrices
 from jaxocc.sampling.backend import for_gpu
 
 FEWEST_QUADRATS, _TOGETHER = 20, 2
-_WINDOW, _FIRST, _GROWTH = 50, 200, 1.3  # sweeps that are smoothed; before the first revision; and between revisions
+_WINDOWS, _SHORTEST = 12, 20  # for smoothing: how many a run holds, and the fewest sweeps in one
+_FIRST, _GROWTH = 200, 1.2  # the sweeps before the first revision, and their growth from each to the next
 
 
 def _features(point: Point, data: Data) -> Array:
@@ -40,14 +41,17 @@ def start(point: Point, data: Data) -> Focus | None:
 
 
 def _watched(focus: Focus, features: Array) -> Focus:
-    """A slow quantity keeps more of its variance when it is smoothed. Later sweeps count for more."""
+    """Whether a feature is above its mean keeps more of its variance under smoothing, the more slowly it mixes.
+
+    The window grows with the run, and later sweeps count for more.
+    """
     count = focus.count + 1
-    smooth = focus.smooth + (features - focus.smooth) / jnp.minimum(count, _WINDOW)
-    moments = focus.moments + (jnp.stack([features, features**2, smooth**2]) - focus.moments) * 2 / (count + 1)
-    rough, kept = moments[1] - moments[0] ** 2, moments[2] - moments[0] ** 2
-    share = jnp.clip(kept / (rough + 1e-9), 1e-3, 0.9).max(axis=1)
+    above = features > focus.moments[0]
+    smooth = focus.smooth + (above - focus.smooth) / jnp.clip(count / _WINDOWS, _SHORTEST, count)
+    moments = focus.moments + (jnp.stack([features, smooth, smooth**2]) - focus.moments) * 2 / (count + 1)
+    share = ((moments[2] - moments[1] ** 2) / (moments[1] * (1 - moments[1]) + 0.02)).max(axis=1)
     due = count >= focus.due
-    priority = jnp.where(due, 2 * jnp.log(share / (1 - share)), focus.priority)
+    priority = jnp.where(due, 2 * jnp.log(jnp.maximum(share, 1e-6)), focus.priority)
     return Focus(priority, smooth, moments, count, jnp.where(due, _GROWTH * count, focus.due))
 
 

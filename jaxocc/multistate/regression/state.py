@@ -40,7 +40,7 @@ class Focus(NamedTuple):
 
     priority: Float[Array, " quadrat"]  # the log of each one's weight
     smooth: Float[Array, "quadrat feature"]
-    moments: Float[Array, "3 quadrat feature"]  # the means of a feature, of its square, and of the square of `smooth`
+    moments: Float[Array, "3 quadrat feature"]  # the means of a feature, of `smooth`, and of its square
     count: Array  # type: ignore[assignment]
     due: Array  # the count at which `priority` is next revised
 
