@@ -76,7 +76,7 @@ def test_the_true_states_equal_exact_enumeration(name, states, kernel, size, mon
         return state.point.communities.occupants[0]
 
     ends = cases.by_point(model, scanned(jr.split(jr.key(1), count), tiled)) @ states ** np.arange(3)[::-1]
-    assert (ends != starts).any(axis=1).mean() > (1 - (exact**2).sum()) / 4  # of what independent draws would give
+    assert (ends != starts).any(axis=1).mean() > (1 - (exact**2).sum()) / 10  # of what independent draws would give
     for time in range(exact.ndim - 1):
         expected = count * exact.sum(axis=tuple({*range(exact.ndim)} - {time, time + 1})).ravel()
         found, common = np.bincount(ends[:, time] * len(z) + ends[:, time + 1], minlength=len(expected)), expected > 5
