@@ -54,7 +54,8 @@ def main() -> None:
             moved, sd = found[name].mean() - found["whole"].mean(), found["whole"].std()
             print(
                 f"{name}: {(moved.abs() < 2 * sd).sum()} of {len(moved)} trends move by under two of their first sds. "
-                f"Their mean moves by {moved.mean():+.2f}% a year, and their median by {moved.median():+.2f}",
+                f"Their mean moves by {moved.mean():+.2f}% a year (se {moved.sem():.2f}), and their median by "
+                f"{moved.median():+.2f}. The largest moves: {moved[moved.abs().nlargest(4).index].round(1).to_dict()}",
                 flush=True,
             )
 
