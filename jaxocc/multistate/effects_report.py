@@ -31,14 +31,15 @@ def _finding(rows: pd.DataFrame) -> str:
     first = rows.iloc[0]
     moves = rows[(rows["quantity"] == "transition") & (rows["from_state"] != rows["to_state"])]
     clear = moves[moves["lower"] * moves["upper"] > 0].sort_values("estimate", key=abs, ascending=False)
-    text = f"With {first['by']} at {first['value']} rather than {first['reference']}, "
+    value, reference = (f"{each:.6g}" if isinstance(each, float) else each for each in first[["value", "reference"]])
+    text = f"With {first['by']} at {value} rather than {reference}, "
     if clear.empty:
         text += f"none of the {len(moves)} moves between states clearly changes, though a change may have been missed."
     else:
         named = (f"{row['from_state']} to {row['to_state']} goes {_change(row)}" for _, row in clear.iterrows())
         text += (
             f"{len(clear)} of the {len(moves)} moves clearly {'changes' if len(clear) == 1 else 'change'}"
-            f". The chance of going from {'; that from '.join(list(named)[:_MOST_NAMED])}."
+            f". The chance of a move from {'; that from '.join(list(named)[:_MOST_NAMED])}."
         )
     for _, row in rows[rows["quantity"] == "turnover_time"].iterrows():
         text += f" The turnover time goes {_change(row)}."

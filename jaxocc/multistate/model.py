@@ -29,7 +29,6 @@ from jaxocc.multistate.experiment import MultistateExperiment, simulate
 from jaxocc.multistate.fit import MultistateFit
 from jaxocc.multistate.regression import advice, layout
 from jaxocc.multistate.regression import sweep as regression_sweep
-from jaxocc.multistate.regression.formula import Regression
 from jaxocc.multistate.sampler import sweep
 from jaxocc.multistate.structure import Formulas, Structure
 from jaxocc.results.description import Description
@@ -92,11 +91,7 @@ class Multistate(Model[MultistateFit]):
             raise InputError(
                 '`transition` says what the quadrats share: "1" is one matrix. Remove `shared_transition`.'
             )
-        texts = {"transition": "1" if neighborhood and transition is None else transition, "error": error}
-        regressions = (
-            None if text is None else Regression(text, role, census._covariates) for role, text in texts.items()
-        )
-        formulas = Formulas(*regressions, neighborhood)  # type: ignore[call-arg]
+        formulas = Formulas.of(census, transition, error, neighborhood)
         given = read_priors(priors, _prior_families(formulas))
         uniform = Prior.of("Dirichlet", 1)
         self._priors = {"transition": uniform, "initial": uniform, "error_rate": Prior.of("Beta", 1, 1)} | given

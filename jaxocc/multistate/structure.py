@@ -33,9 +33,17 @@ _MOST_NEIGHBORS = 2500  # points in a quadrat, since a sweep then visits every p
 
 
 class Formulas(NamedTuple):
-    transition: Regression | None = None
-    error: Regression | None = None
-    neighborhood: bool = False
+    transition: Regression | None
+    error: Regression | None
+    neighborhood: bool
+
+    @classmethod
+    def of(cls, census: Census, transition: str | None, error: str | None, neighborhood: bool) -> "Formulas":
+        def read(text: str | None, role: str) -> Regression | None:
+            return None if text is None else Regression(text, role, census._covariates)
+
+        transition = "1" if neighborhood and transition is None else transition
+        return cls(read(transition, "transition"), read(error, "error"), neighborhood)
 
 
 class Structure:
@@ -87,7 +95,8 @@ class Structure:
 
     def _add_formulas(self, neighborhood: bool, priors: Mapping[str, Prior]) -> list[str]:
         """Returns the names of their parameters."""
-        census, data, dims = self.census, self.data, {}
+        census, data = self.census, self.data
+        dims: dict[str, tuple[str, ...]] = {}
         if self.transition is not None:
             data = replace(data, transitions=layout.transitions(self.transition, census, self.slot, data, priors))
         if self.error is not None:

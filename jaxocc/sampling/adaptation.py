@@ -30,7 +30,9 @@ class StepSize(NamedTuple):
         zero = jnp.zeros_like(size)
         return cls(size, jnp.log(size), zero, jnp.log(2 * size), zero)
 
-    def update(self, acceptance: Array, target: float, last: Array, largest: float = math.exp(10)) -> "StepSize":
+    def update(
+        self, acceptance: Array, target: Array | float, last: Array, largest: float = math.exp(10)
+    ) -> "StepSize":
         """Learn from one acceptance probability. On the `last` warm-up sweep, settle on the average."""
         count = self.count + 1
         shortfall = self.shortfall + (target - acceptance - self.shortfall) / (count + 10)

@@ -72,7 +72,10 @@ class Study:
         rest = {"grid": self._grid, "fit": asdict(self._effort), "variables": variables, "seed": seed}
         self._inputs = guard.flattened(self._given | rest)
         if data is not None:
-            models = [each.model for scenario in self._scenarios for each in (scenario, *scenario.estimators)]
+            models = [
+                *(each.model for each in self._scenarios),
+                *(each.model for scenario in self._scenarios for each in scenario.estimators),
+            ]
             unread = isinstance(data, Census) and not any(each._definition.source is data for each in models)
             self._inputs |= guard.data_fingerprint(data._without_covariates() if unread else data)
 

@@ -1,6 +1,6 @@
 """Stored runs of simulated data, which are never regenerated: in `runs-1`, one of each sampler from release 93a4ccf;
-in `runs-2`, one of `Occupancy` with every term; in `runs-3`, its other likelihoods; and in `runs-4`, `Trend` and
-`Community`.
+in `runs-2`, one of `Occupancy` with every term; in `runs-3`, its other likelihoods; in `runs-4`, `Trend` and
+`Community`; and in `runs-5`, Multistate with formulas.
 
 Each folder has a config and its data; the finished run, in `out`; the same run's checkpoint, half way
 through its draws; and in `expected.npz`, what that release then gave at `rows.csv`: fitted sites, new sites within and
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")
 RUNS = {folder.name: folder for folder in Path(__file__).parent.glob("runs-*/*")}
 NAMES = ["multiocc", "multistate", "asor", "nngp", "sparse"]
 TERMS = pytest.param("terms", marks=pytest.mark.slow)  # its sweep is slow to compile
-LATER = ["dynamic", "abundance", "trend", "community"]
+LATER = ["dynamic", "abundance", "trend", "community", "pooled", "neighbors"]
 HELD = 8  # draws a chain in each checkpoint
 
 

@@ -31,8 +31,8 @@ def _changes(structure: Structure) -> int:
 
 
 def warnings(structure: Structure) -> Iterator[str]:
-    for regression in structure.regressions:
-        yield from filter(None, map(regression.covariates.borrowing, regression.columns.values()))
+    for each in structure.regressions:
+        yield from filter(None, map(each.covariates.borrowing, each.columns.values()))
     if (regression := structure.transition) is None:
         return
     for name, counts in _of_quadrats(regression).items():

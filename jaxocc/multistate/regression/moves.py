@@ -152,8 +152,7 @@ def transition_information(point: Point, data: Data) -> dict[str, Array]:
     (to, start), cells, before = moves_of(data.states), data.transitions.active.shape[1], held[:-1]
     links = by_quadrat(link_matrices(point.transition.values, data), data)
     share = point.neighborhood and transitions.shares(point.neighborhood.bandwidth, before, data)
-    lift = point.neighborhood and transitions.log_lift(point.neighborhood.coef, share, before)
-    chances = transitions.next_chances(links, before, lift)
+    chances = transitions.next_chances(links, before, point.neighborhood and _lift(point.neighborhood, held, data))
 
     def add(sums: dict[str, Array], link: Array) -> tuple[dict[str, Array], None]:
         def by_cell(values: Array) -> Array:
@@ -190,7 +189,7 @@ def update_neighborhood(key: Array, state: State, data: Data) -> State:
     cross, squares = tuning.information[:, :-1], tuning.information[:, -1]
     roots = coefficients.mass_roots(effects, state.tuning["transition"], design)
     shear = cho_solve((roots, True), cross[..., None])[..., 0]
-    precision = sum_by(jnp.maximum(squares - (cross * shear).sum(axis=1), 0), to, data.states)
+    precision = sum_by(jnp.maximum(squares - (cross * shear).sum(axis=1), 0), jnp.asarray(to), data.states)
     spread = lax.rsqrt(precision + data.neighborhood.coef[1] ** -2)
 
     def sheared(coef: Array) -> predictor.Effects:

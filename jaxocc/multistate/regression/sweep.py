@@ -85,7 +85,8 @@ def adapt(state: State, data: Data, warmup: Warmup) -> State:
 
 def values_at(point: Point, data: Data) -> Values:
     """A quadrat's `transition` and `error_rate` are its means, where a formula gives it many."""
-    (parameters, occupants), found = point.communities, {}
+    parameters, occupants = point.communities
+    found: Values = {}
     if point.transition is not None and data.transitions is not None:
         found |= predictor.named(point.transition, data.transitions.design)
         mean = transitions.mean_matrices(point.transition.values, point.neighborhood, occupants, data)

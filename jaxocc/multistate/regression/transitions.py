@@ -1,5 +1,6 @@
 """The chance of the true states, when each step has its own matrix: see models/multistate, "Covariates"."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -39,7 +40,7 @@ def link_matrices(values: Coefficients, data: Data) -> Matrices:
 
     def step(so_far: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
         matrix, remaining = now
-        product = sum(matrix[:, state, None] * so_far[state] for state in range(data.states))
+        product = reduce(jnp.add, (matrix[:, state, None] * so_far[state] for state in range(data.states)))
         return jnp.where(remaining == 0, identity, product), product
 
     products = lax.scan(step, jnp.broadcast_to(identity, steps.shape[1:]), (steps, data.remaining))[1]
