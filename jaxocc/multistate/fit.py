@@ -149,6 +149,6 @@ class MultistateFit(Fit):
         }
 
     def _narrative(self) -> "Narrative":
-        from jaxocc.multistate.report import narrative
+        from jaxocc.multistate.report.narrative import narrative
 
         return narrative(self._structure, self._result, self.plot)

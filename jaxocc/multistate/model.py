@@ -113,9 +113,9 @@ class Multistate(Model[MultistateFit]):
         }
         if self._data.has_formula:
             self._arguments |= {"transition": transition, "error": error, "neighborhood": neighborhood}
-        for message in advice.warnings(structure):
+        for message in advice.warnings(census, formulas.transition, formulas.error):
             self._note(message)
-        self._notes = [*self._notes, *advice.remarks(structure)]
+        self._notes = [*self._notes, *advice.remarks(formulas.transition)]
 
     @property
     def _definition(self) -> Definition:

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxocc.errors import counted, listing
 from jaxocc.multistate.regression.formula import Regression
-from jaxocc.multistate.structure import Structure
 from jaxocc.readers.tables import show
+from jaxocc.surveys.census import Census
 
 _CHANGES_A_COEFFICIENT = 5
 
@@ -22,18 +22,18 @@ def _of_quadrats(regression: Regression) -> dict[str, dict[object, int]]:
     return found
 
 
-def _changes(structure: Structure) -> int:
+def _changes(census: Census) -> int:
     """Between each point's successive first readings."""
-    census = structure.census
     first = np.flatnonzero(census._replicate_of == 0)
     first = first[np.lexsort((census._time_of[first], census._point_of[first]))]
     return int(((np.diff(census._point_of[first]) == 0) & (np.diff(census._state_of[first]) != 0)).sum())
 
 
-def warnings(structure: Structure) -> Iterator[str]:
-    for each in structure.regressions:
+def warnings(census: Census, regression: Regression | None, error: Regression | None) -> Iterator[str]:
+    """`regression` is the transitions'."""
+    for each in filter(None, (regression, error)):
         yield from filter(None, map(each.covariates.borrowing, each.columns.values()))
-    if (regression := structure.transition) is None:
+    if regression is None:
         return
     for name, counts in _of_quadrats(regression).items():
         lone = [show(value) for value, count in counts.items() if count == 1]
@@ -43,8 +43,8 @@ def warnings(structure: Structure) -> Iterator[str]:
                 f"{listing(lone)}, so its effect cannot be told from whatever else sets those quadrats apart. Add "
                 "replicate quadrats or merge levels; or report it as a difference between these quadrats alone."
             )
-    states, terms = structure.data.states, len(regression.design.terms)
-    if terms > 1 and (changes := _changes(structure)) < _CHANGES_A_COEFFICIENT * terms * states * (states - 1):
+    states, terms = len(census._states), len(regression.design.terms)
+    if terms > 1 and (changes := _changes(census)) < _CHANGES_A_COEFFICIENT * terms * states * (states - 1):
         yield (
             f"`transition` has {terms * states * (states - 1):,} coefficients ({terms} terms for each of "
             f"{states * (states - 1)} moves), but the readings show only {counted(changes, 'change')} of state, so "
@@ -52,9 +52,9 @@ def warnings(structure: Structure) -> Iterator[str]:
         )
 
 
-def remarks(structure: Structure) -> Iterator[str]:
+def remarks(regression: Regression | None) -> Iterator[str]:
     """Those that call for no warning."""
-    if (regression := structure.transition) is None:
+    if regression is None:
         return
     pooled = any("quadrat" in group.keys for group in regression.groups)
     if not pooled and (names := list(_of_quadrats(regression))):

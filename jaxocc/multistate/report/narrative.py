@@ -1,4 +1,4 @@
-"""Multistate's part of the report."""
+"""The findings, sections and methods."""
 
 from typing import Any
 
@@ -7,9 +7,10 @@ import pandas as pd
 import xarray as xr
 
 from jaxocc.errors import counted
-from jaxocc.multistate import contrasts, derived, effects_report, identification, results
+from jaxocc.multistate import contrasts, derived, identification, results
 from jaxocc.multistate.identification import stacked
 from jaxocc.multistate.plots import ROUGH_RHAT, MultistatePlots, most_varied
+from jaxocc.multistate.report import effects
 from jaxocc.multistate.structure import Structure
 from jaxocc.results.plots.report import Picture, Section
 from jaxocc.results.references import FUKAYA
@@ -18,9 +19,9 @@ from jaxocc.results.result import Result
 
 
 def narrative(structure: Structure, result: Result, plot: MultistatePlots) -> Narrative:
-    findings = [*effects_report.findings(structure, result), *_findings(structure, result.posterior)]
-    sections = [*effects_report.sections(structure, result, plot), *_sections(structure, result.posterior, plot)]
-    return Narrative(findings, sections, _methods(structure) + effects_report.methods(structure), [FUKAYA])
+    findings = [*effects.findings(structure, result), *_findings(structure, result.posterior)]
+    sections = [*effects.sections(structure, result, plot), *_sections(structure, result.posterior, plot)]
+    return Narrative(findings, sections, _methods(structure) + effects.methods(structure), [FUKAYA])
 
 
 def _findings(structure: Structure, posterior: xr.Dataset) -> list[str]:
@@ -88,7 +89,7 @@ def _sections(structure: Structure, posterior: xr.Dataset, plot: MultistatePlots
             _transitions(structure, posterior, plot, ", shared by all quadrats" if structure.one_matrix else where),
         ),
         Section("Community dynamics", _dynamics(structure, posterior, plot)),
-        Section("True states", [Picture(figure, maps), effects_report.projected(structure, plot.composition, shares)]),
+        Section("True states", [Picture(figure, maps), effects.projected(structure, plot.composition, shares)]),
         *([Section("What the data say little about", listed)] if len(weak) else []),
     ]
 

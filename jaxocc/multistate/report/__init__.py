@@ -1,0 +1,1 @@
+"""Multistate's part of the report."""
