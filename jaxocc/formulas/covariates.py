@@ -1,6 +1,7 @@
 """Whether a column is a factor or a measurement, and a factor's levels."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -100,7 +101,8 @@ def levels_of(table: Table, name: str) -> list[str]:
     levels = list(dict.fromkeys(map(as_text, found)))
     folded: dict[str, str] = {}
     for level in levels:
-        if len(level) > 2 and (other := folded.setdefault(level.casefold(), level)) != level:
+        plain = unicodedata.normalize("NFKC", level).casefold().removesuffix(".")
+        if len(level) > 2 and (other := folded.setdefault(plain, level)) != level:
             warn(f"{name!r} has both {other!r} and {level!r}, which count as two levels. If they are one, respell one.")
     return levels
 

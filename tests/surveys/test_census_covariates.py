@@ -47,6 +47,7 @@ def test_tables_are_joined_by_their_keys_in_a_config(tmp_path):
         ({"quadrat": [1, 1], "grazed": [0, 1]}, "row 1 is a duplicate of row 0"),
         ({"quadrat": [1], "warmed": [1]}, "'warmed' is in both"),
         ({"quadrat": [1, 2, 3], "grazed": [0, 1, 0]}, "no 'grazed' for quadrat 4"),
+        ({"quadrat": [1, 2, 3, 4], "grazed": [0, 1, "?", 0]}, "covariates.*, quadrat 3.*'grazed' is '[?]'"),
     ],
 )
 def test_a_table_that_does_not_join_is_refused(table, message):

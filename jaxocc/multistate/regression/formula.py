@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxocc.errors import InputError
 from jaxocc.formulas.arguments import column_name
 from jaxocc.formulas.formula import INTERCEPT
 from jaxocc.formulas.scaling import Scaling
@@ -100,7 +102,11 @@ class Regression:
 
     def learn(self, table: Table, among: str, informed: np.ndarray | slice = slice(None)) -> None:
         """From the sampler's rows. `among` describes those that are `informed` by readings."""
-        self.fitted, self.design = table, self.formula.plain.design(table)
+        try:
+            self.fitted, self.design = table, self.formula.plain.design(table)
+        except InputError as error:  # which names a bad cell by its keys, since the rows come from several tables
+            owners = (each.table.name for name, each in self.columns.items() if f": {name!r} is " in str(error))
+            raise InputError(", ".join([*islice(owners, 1), str(error)])) from None
         if self.design.terms[0] != INTERCEPT:
             raise self.formula.error("it needs its intercept. Remove the 0 or -1.")
         self.design.require_independent(informed, among)
