@@ -78,11 +78,11 @@ def blocks(name: str, seed: int) -> None:
     warnings.simplefilter("ignore")
     model = cases.model_of(USUAL[name], seed)
     fit, sampler = model.fit(seed, chains=1, draws=128), model._sampling(True).sampler
-    state = model._runner(fit._record.settings).restore(fit._record).chains[0].state
+    run, data = model._runner(fit._record.settings).restore(fit._record)
     stages: dict[str, Any] = {block.__name__: block for block in sampler.blocks}
     stages["record"] = lambda _, state, data: (sampler.record(state, data), sampler.track(state, data))
     with precision():
-        given = jax.device_put((state, model._sampling().data))
+        given = jax.device_put((run.chains[0].state, data))
         times = {label: _milliseconds(stage, *given) for label, stage in stages.items()}
         floor = _milliseconds(lambda _, state, data: _likelihood(model._kind, state, data), *given)
     whole = 1000 * fit.seconds["sampling"] / 128

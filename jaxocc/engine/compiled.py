@@ -1,11 +1,13 @@
-"""Compiled programs kept on disk, from one process to the next."""
+"""Compiled programs: kept on disk from one process to the next, and made quickly where they will not run long."""
 
 import io
 import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import jax
 from jax._src import compilation_cache as jax_cache
@@ -13,8 +15,26 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from jaxocc import seal
 from jaxocc.cache import cache_folder
+from jaxocc.sampling.backend import for_gpu
 
 _LOCK = threading.RLock()
+# XLA's CPU backend then compiles in under half the time, and a small sweep takes about a tenth longer
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+
+
+@cache
+def _quick_options() -> dict[str, Any]:
+    """Those that this release of XLA knows."""
+    known = {}
+    for name, value in _QUICK.items():
+        with suppress(jax.errors.JaxRuntimeError, ValueError):
+            jax.jit(lambda: None).lower().compile({name: value})
+            known[name] = value
+    return known
+
+
+def compiled(lowered: jax.stages.Lowered, quick: bool) -> jax.stages.Compiled:
+    return lowered.compile(_quick_options() if quick and not for_gpu() else None)
 
 
 class _Programs:

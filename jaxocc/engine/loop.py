@@ -18,7 +18,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jaxocc.engine import devices
-from jaxocc.engine.compiled import persistent_cache
+from jaxocc.engine.compiled import compiled, persistent_cache
 from jaxocc.engine.progress import Progress
 from jaxocc.engine.runtime import cores, precision, release_memory
 from jaxocc.engine.sampler import SLOTS, Chain, Data, Sampler, run_chunk, start_chain, take_snapshot
@@ -94,24 +94,37 @@ def snapshot_stride(length: int, most: int = SNAPSHOTS) -> int:
     return 2 ** max(0, math.ceil(math.log2(max(length, 1) / most)))
 
 
-def start_chains(sampler: Sampler, data: Data, seed: int, starts: list[dict[str, np.ndarray]]) -> list[Chain]:
+def start_chains(
+    sampler: Sampler, data: Data, seed: int, starts: list[dict[str, np.ndarray]], brief: bool = False
+) -> list[Chain]:
     with devices.on_cpu(), precision(), persistent_cache():
-        return [
-            start_chain(sampler, np.int64(seed), np.uint32(number), data, start) for number, start in enumerate(starts)
-        ]
+        given = [(np.int64(seed), np.uint32(number), data, start) for number, start in enumerate(starts)]
+        return [compiled(start_chain.lower(sampler, *each), brief)(*each) for each in given]
 
 
 class Loop:
-    """Advances a `Run`, on JAX's default device: its chains side by side on the cores, or in one batch on a GPU."""
+    """Advances a `Run`, on JAX's default device: its chains side by side on the cores, or in one batch on a GPU.
+
+    A `brief` run is compiled quickly, and holds too little memory to be worth giving back.
+    """
 
     chunk_seconds = 0.5
     stretch = 8  # a chunk may last this many times as long, to hold `EVEN_SWEEPS`
     checkpoint: Saver | None = None
+    unpadded: Callable[[Draws], Draws] | None = None  # if the data are padded
 
-    def __init__(self, sampler: Sampler, data: Data, run: Run, progress: Progress, deadline: float = math.inf) -> None:
-        self.sampler, self.run, self.progress, self.deadline = sampler, run, progress, deadline
+    def __init__(
+        self,
+        sampler: Sampler,
+        data: Data,
+        run: Run,
+        progress: Progress,
+        deadline: float = math.inf,
+        brief: bool = False,
+    ) -> None:
+        self.sampler, self.run, self.progress, self.deadline, self.brief = sampler, run, progress, deadline, brief
         self.pieces: list[tuple[Draws, Draws]] = []  # drawn, and not yet joined to the run's
-        self.sweeps_per_chunk, self.device = 1, devices.choose_device("auto")
+        self.sweeps_per_chunk, self.device = SLOTS if brief else 1, devices.choose_device("auto")
         self.batched, run.device = devices.batches_chains(self.device), self.device.platform
         self.together = len(run.chains) if self.batched else 1  # chains in one call
         began = time.perf_counter()
@@ -123,7 +136,8 @@ class Loop:
         """Make the process ready to run chunks. Returns the shapes of a snapshot."""
         with precision(), persistent_cache():
             kept = self._compile(data)
-        release_memory()
+        if not self.brief:
+            release_memory()
         self.libraries = ThreadpoolController()  # only now has JAX loaded LAPACK
         return kept
 
@@ -133,8 +147,8 @@ class Loop:
         first = self.run.chains[0]
         chain, pattern = self._pattern(first, self.data)
         counts = np.zeros(SLOTS, np.int32), np.int32(0)
-        self.chunk = run_chunk.lower(self.sampler, [chain] * self.together, pattern, *counts).compile()
-        self.snapshot = take_snapshot.lower(self.sampler, first.state, self.data).compile()
+        self.chunk = compiled(run_chunk.lower(self.sampler, [chain] * self.together, pattern, *counts), self.brief)
+        self.snapshot = compiled(take_snapshot.lower(self.sampler, first.state, self.data), self.brief)
         return self.snapshot.out_info
 
     def _pattern(self, chain: Chain, data: Data) -> tuple[Chain, Data]:
@@ -264,6 +278,8 @@ class Loop:
             end = min(FEWEST_DRAWS if late else length, length, have + max(1, self.sweeps_per_chunk // run.thin))
             legs = self._legs(have, end, stride)
             for leg, (drawn, snapshot) in zip(legs, self._advance(legs, "sampling"), strict=True):
+                if self.unpadded is not None:
+                    drawn, snapshot = (self.unpadded(drawn[0]), drawn[1]), self.unpadded(snapshot or {})
                 self.pieces.append(drawn)
                 have += len(leg.sweeps)
                 if leg.snapshot:

@@ -50,6 +50,11 @@ class Variables:
     def monitored(self, posterior: xr.Dataset) -> Masks:
         return self.reported if self.monitor is None else self.monitor(posterior)
 
+    def unpadded(self, arrays: Arrays) -> Arrays:
+        """Without any entries past the ends of their labels."""
+        ends: dict[str, Any] = {name: (..., *map(slice, self.shape(name))) for name in arrays}
+        return {name: each[ends[name]] for name, each in arrays.items()}
+
     def label(self, arrays: Arrays, leading: tuple[str, ...] = ("chain", "draw")) -> xr.Dataset:
         variables = {name: ((*leading, *dims), arrays[name]) for name, dims in self.dims.items() if name in arrays}
         dataset = xr.Dataset(variables)

@@ -106,7 +106,7 @@ class FastOcc(Occupancy):
         return (
             sampling
             if accelerate
-            else replace(sampling, sampler=polya_gamma.SAMPLER, warmup=5000, partition=_unsharded)
+            else replace(sampling, sampler=polya_gamma.SAMPLER, warmup=5000, partition=_unsharded, pad=None)
         )
 
     def _terms_described(self) -> list[tuple[str, str]]:
@@ -123,7 +123,7 @@ class FastOcc(Occupancy):
         ]
 
 
-def _unsharded(count: int) -> NoReturn:
+def _unsharded(data: Any, count: int) -> NoReturn:
     raise InputError(
         "accelerate=False cannot be sharded: it draws a random number for every visit, in one stream, and is there to "
         "compare with the paper. Leave out `accelerate` or `shards`."

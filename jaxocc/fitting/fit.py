@@ -102,7 +102,7 @@ class Fit:
 
     @property
     def approximate(self) -> bool:
-        """Whether the method was "vi" or "map", which do not give the posterior itself."""
+        """Whether the method was "laplace", "vi" or "map", which do not give the posterior itself."""
         return self._record.settings.approximate
 
     @property

@@ -84,7 +84,7 @@ class Model(ABC, Generic[F]):
         target_ess: PositiveFloat = 400,
         max_minutes: PositiveFloat | None = None,
         init: Any = None,
-        method: Literal["gibbs", "nuts", "vi", "map"] = "gibbs",
+        method: Literal["gibbs", "nuts", "laplace", "vi", "map"] = "gibbs",
         accelerate: bool = True,
         progress: bool | None = None,
         device: DeviceName = "auto",
@@ -102,7 +102,7 @@ class Model(ABC, Generic[F]):
             thin: sweeps for each draw kept.
             max_minutes: stop by then, converged or not. Without `draws`, the default is 60.
             init: starting values by parameter name, on the scale of `fit.posterior`; or a list, one for each chain.
-            method: for the occupancy models, also NumPyro's "nuts"; or an approximation, "vi" or "map".
+            method: for the occupancy models, also NumPyro's "nuts"; or an approximation, "laplace", "vi" or "map".
             accelerate: False runs the paper's plain Gibbs sweep, which reaches the same posterior more slowly.
             progress: whether to show progress. By default, only in a terminal or a notebook.
             device: "cpu" or "gpu". By default, a GPU if JAX sees one and the model is large enough to gain.
@@ -191,15 +191,21 @@ class Model(ABC, Generic[F]):
         """A model of the same data, with some arguments changed."""
         return type(self)(self._source, **self._arguments | changes)  # type: ignore[call-arg]
 
+    def _laplace(self) -> Sampling:
+        """Its Laplace approximation, as a sampler whose warm-up finds the mode."""
+        raise InputError(f'method="laplace" is not built for {type(self).__name__}. Leave it out.')
+
     def _runner(self, settings: Settings) -> Runner:
         name, sampling = type(self).__name__, self._sampling(settings.accelerate)
-        if settings.method != "gibbs":
+        if settings.method == "laplace":
+            sampling = replace(self._laplace(), warmup=methods.WARMUP["laplace"])
+        elif settings.method != "gibbs":
             if sampling.program is None:
                 raise InputError(
                     f'{name}\'s true states are discrete, and cannot be marginalised. Only method="gibbs" fits it.'
                 )
             sampler = methods.sampler_for(settings.method, sampling.program)
-            sampling = replace(sampling, sampler=sampler, warmup=methods.WARMUP[settings.method])
+            sampling = replace(sampling, sampler=sampler, warmup=methods.WARMUP[settings.method], pad=None, brief=False)
         return Runner(name, sampling, self._variables(), self._definition, self._notes, settings)
 
     def __repr__(self) -> str:

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -18,15 +18,16 @@ from jaxocc.engine.memory import Footprint, require_memory
 from jaxocc.engine.parts import PartsLoop
 from jaxocc.engine.progress import Progress
 from jaxocc.engine.runtime import precision, release_memory
-from jaxocc.engine.sampler import Arrays
+from jaxocc.engine.sampler import Arrays, Data
 from jaxocc.engine.sharded_loop import ShardedLoop, start_sharded
 from jaxocc.engine.sharding import Shards, choose_devices
 from jaxocc.engine.variables import Variables
 from jaxocc.errors import InputError
 from jaxocc.fitting.sampling import Sampling
+from jaxocc.storage.chains import restore_chains
 from jaxocc.storage.checkpoint import Checkpoint, hash_of
 from jaxocc.storage.definition import Definition
-from jaxocc.storage.packing import pack_run, unpack_run
+from jaxocc.storage.packing import pack_run, stored_chains, unpack_run
 from jaxocc.storage.record import Record, Settings
 
 DEFAULT_CHAINS, DEFAULT_MINUTES = 4, 60
@@ -43,6 +44,7 @@ class Plan:
     deadline: float
     device: Device
     shards: Shards | None
+    data: Data  # that the shards were dealt from
     memory: int  # in bytes
 
 
@@ -58,9 +60,20 @@ class Runner:
     settings: Settings
 
     @cached_property
+    def _padded(self) -> Data:
+        return self.sampling.data if self.sampling.pad is None else self.sampling.pad(self.sampling.data)
+
+    def _data(self, starts: Sequence[Arrays] = (), stored: Sequence[Arrays] = ()) -> Data:
+        """Padded, unless the user's starting values or the stored chains are not."""
+        sampler, plain, padded = self.sampling.sampler, self.sampling.data, self._padded
+        if padded is plain or any(starts) or (stored and restore_chains(sampler, padded, stored[:1]) is None):
+            return plain
+        return padded
+
+    @cached_property
     def footprint(self) -> Footprint:
         sampling = self.sampling
-        return Footprint.of(sampling.sampler, sampling.data, self.definition.table_bytes, sampling.working_bytes)
+        return Footprint.of(sampling.sampler, self._padded, self.definition.table_bytes, sampling.working_bytes)
 
     def starts(self, init: Any, chains: int | None) -> list[Arrays]:
         starts = list(init) if isinstance(init, list | tuple) else None
@@ -86,16 +99,17 @@ class Runner:
         chains, draws = methods.lengths(self.settings.method, chains, draws)
         deadline, starts = _deadline(max_minutes, draws), self.starts(init, chains)
         where = choose_device(device) if shards else self.footprint.device(device, len(starts))
-        split = None if shards is None else self._shards(shards, where.platform)
+        data = self._data(starts)
+        split = None if shards is None else self._shards(data, shards, where.platform)
         share = None if split is None else len(split.local) / len(split.devices)
         memory = self.footprint.total(len(starts), draws, share)
         require_memory(memory, "This fit", "Use fewer `chains`, fewer `draws` with more `thin`, or a smaller model.")
-        return Plan(starts, warmup, draws, thin, deadline, where, split, memory)
+        return Plan(starts, warmup, draws, thin, deadline, where, split, data, memory)
 
-    def _shards(self, count: int, platform: str) -> Shards:
+    def _shards(self, data: Data, count: int, platform: str) -> Shards:
         if self.sampling.partition is None:
             raise InputError(f"Only Occupancy and FastOcc can be sharded, not {self.name}. Leave out `shards`.")
-        partition = self.sampling.partition(count)
+        partition = self.sampling.partition(data, count)
         if (method := self.settings.method) != "gibbs":
             raise InputError(f'Only method="gibbs" can be sharded, not "{method}". Leave out one or the other.')
         return Shards(self.sampling.sampler, partition, choose_devices(count, platform))
@@ -118,19 +132,22 @@ class Runner:
         return shards.greatest(self.settings.seed)
 
     def run(self, plan: Plan, progress: bool | None, checkpoint: Checkpoint | None = None) -> Record:
-        sampler, data = self.sampling.sampler, self.sampling.data
+        sampler, data = self.sampling.sampler, self._data(plan.starts, checkpoint.chains if checkpoint else ())
+        if plan.shards is not None and plan.data is not data:
+            plan = replace(plan, shards=self._shards(data, len(plan.shards.devices), plan.device.platform))
         with running_on(plan.device), Progress(progress) as bar:
             run = None if checkpoint is None else checkpoint.begin(sampler, data, self.definition.arrays)
-            run = run or self._start(plan)
+            run = run or self._start(data, plan)
             if not run.plan.get("finished"):
-                self._advance(run, plan.draws, plan.deadline, bar, checkpoint, plan.shards)
+                self._advance(run, data, plan.draws, plan.deadline, bar, checkpoint, plan.shards)
                 if checkpoint is not None and not run.out_of_time:
                     checkpoint.save(replace(run, plan={"finished": True}))
         return self._record(run)
 
-    def restore(self, record: Record) -> Run:
-        sampling = self.sampling
-        return unpack_run(record, sampling.sampler, sampling.data, self.variables.startable, sampling.warmup)
+    def restore(self, record: Record) -> tuple[Run, Data]:
+        """With the arrays that its chains run on."""
+        sampling, data = self.sampling, self._data(stored=stored_chains(record))
+        return unpack_run(record, sampling.sampler, data, self.variables.startable, sampling.warmup), data
 
     def extend(
         self, record: Record, draws: int | None, max_minutes: float | None, device: DeviceName, progress: bool | None
@@ -138,21 +155,22 @@ class Runner:
         draws = methods.lengths(self.settings.method, None, draws)[1]
         deadline = _deadline(max_minutes, draws)
         with running_on(self.footprint.device(device, record.posterior.sizes["chain"])), Progress(progress) as bar:
-            run = self.restore(record)
-            self._advance(run, draws, deadline, bar)
+            run, data = self.restore(record)
+            self._advance(run, data, draws, deadline, bar)
         return self._record(run)
 
-    def _start(self, plan: Plan) -> Run:
+    def _start(self, data: Data, plan: Plan) -> Run:
         began, sampling = time.perf_counter(), self.sampling
-        start = start_chains if plan.shards is None else partial(start_sharded, plan.shards)
-        chains = start(sampling.sampler, sampling.data, self.settings.seed, plan.starts)
+        given = sampling.sampler, data, self.settings.seed, plan.starts
+        chains = start_chains(*given, sampling.brief) if plan.shards is None else start_sharded(plan.shards, *given)
         run = Run(chains, sampling.warmup if plan.warmup is None else plan.warmup, plan.thin)
         run.seconds["compile"] = time.perf_counter() - began
         return run
 
     def _record(self, run: Run) -> Record:
-        release_memory()
-        groups = pack_run(run, self.sampling.sampler, self.variables)
+        if not self.sampling.brief:
+            release_memory()
+        groups = pack_run(run, self.sampling.sampler, self.variables, self.sampling.pad is not None)
         return Record.of(groups, self.definition, self.notes, self.settings, run)
 
     def _shortfall(self, draws: Draws) -> float:
@@ -164,6 +182,7 @@ class Runner:
     def _advance(
         self,
         run: Run,
+        data: Data,
         draws: int | None,
         deadline: float,
         bar: Progress,
@@ -172,12 +191,13 @@ class Runner:
     ) -> None:
         """Take `run` on by `draws`, or to convergence."""
         with precision():
-            parts, given = self.sampling.parts, (self.sampling.sampler, self.sampling.data, run, bar, deadline)
+            parts, given = self.sampling.parts, (self.sampling.sampler, data, run, bar, deadline)
             if shards is not None:
                 loop: Loop = ShardedLoop(shards, *given)
             else:
-                loop = Loop(*given) if parts is None else PartsLoop(parts, *given)
+                loop = Loop(*given, self.sampling.brief) if parts is None else PartsLoop(parts, *given)
             loop.checkpoint = checkpoint
+            loop.unpadded = None if data is self.sampling.data else self.variables.unpadded
             length = (
                 run.plan.get("length", FIRST_CHECK)
                 if draws is None

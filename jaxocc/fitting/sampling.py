@@ -19,6 +19,9 @@ class Sampling:
         parts: independent parts of the posterior, if it has so many that each should run only as long as it needs.
         partition: deals the arrays to so many shards, if the sampler can run on them.
         program: the model in NumPyro, if all that is unknown in it is continuous.
+        pad: gives the arrays usual sizes, so that other models share the compiled program. Each variable then has
+            further entries at the ends of its axes, which a fit drops.
+        brief: whether a usual run takes less time than compiling it does.
     """
 
     sampler: Sampler
@@ -26,5 +29,7 @@ class Sampling:
     warmup: int
     working_bytes: int = 0
     parts: Parts | None = None
-    partition: Callable[[int], Partition] | None = None
+    partition: Callable[[Data, int], Partition] | None = None
     program: Program | None = None
+    pad: Callable[[Data], Data] | None = None
+    brief: bool = False

@@ -24,9 +24,11 @@ class NearlyNormal(NamedTuple):
     to_given: Any
     mean: Any
     matrix: Any  # its precision
+    real: Any = None  # which coefficients are not padding, if any are. Those are standard normal
 
     def log_prob(self, values: Array) -> Array:
-        return self.given.log_prob(self.to_given @ values).sum()
+        each = self.given.log_prob(self.to_given @ values)
+        return (each if self.real is None else jnp.where(self.real, each, -(values**2) / 2)).sum()
 
     def precision(self) -> Array:
         return self.matrix

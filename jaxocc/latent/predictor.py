@@ -66,10 +66,15 @@ class Predictor:
 
     def __call__(self, effects: Effects, caches: Mapping[str, Cache]) -> Array:
         """The sum of the terms that `effects` holds."""
+        held = (term for term in self.terms if term.name in effects)
+        return self.of_levels({term.name: term.levels(effects, caches.get(term.name)) for term in held})
+
+    def of_levels(self, named: Mapping[str, Array]) -> Array:
+        """The same from the terms' levels, in their precision."""
         summands, by_site = [], []
         for term in self.terms:
-            if term.name in effects:
-                design, levels = self.design(term.name), term.levels(effects, caches.get(term.name))
+            if term.name in named:
+                design, levels = self.design(term.name), named[term.name]
                 if design.by_site and design.is_lookup:  # these are summed first, and gathered once
                     by_site.append(levels)
                 else:

@@ -69,7 +69,7 @@ def _row(array: Array, number: Array | int) -> Array:
 
 
 def _updated(odds: Array, ratio: Array | int) -> Array:
-    return jnp.minimum(odds * ratio, _SURE)
+    return jnp.where((product := odds * ratio) > _SURE, _SURE, product)  # `minimum` has no derivative at infinity
 
 
 def _chance(odds: Array) -> Array:
@@ -127,7 +127,7 @@ class Dynamic(TwoState):
             later = stored(_updated(if_occupied / if_empty, ratio))
             return later, lax.dynamic_update_index_in_dim(after, later, season, 0), sums
 
-        final = jnp.minimum(ratios[last], _SURE).astype(before.dtype)
+        final = _updated(ratios[last], 1).astype(before.dtype)
         zeros = {role: jnp.zeros((len(predictors[role]), len(final)), before.dtype) for role in STEP_ROLES}
         return lax.fori_loop(1, last + 1, step, (final, jnp.broadcast_to(final, before.shape), zeros))[1:]
 

@@ -1,6 +1,7 @@
 """Visits to units that are occupied or not. A visit may miss the species, and perhaps report it falsely."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -27,6 +28,18 @@ def softplus(x: Array) -> Array:
 
 
 softplus.defjvps(lambda change, _, x: change * jax.nn.sigmoid(x))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _all_missed(detection: Float[Array, " visit"], visit_unit: Array, units: int) -> Float[Array, " unit"]:
+    return product_by(jax.nn.sigmoid(-detection), visit_unit, units)
+
+
+@_all_missed.defjvp
+def _all_missed_jvp(units: int, primals: tuple[Array, Array], changes: tuple[Array, Any]) -> tuple[Array, Array]:
+    """JAX cannot differentiate a product by index."""
+    (detection, visit_unit), missed = primals, _all_missed(*primals, units)
+    return missed, -missed * sum_by(jax.nn.sigmoid(detection) * changes[0], visit_unit, units)
 
 
 class Pair(NamedTuple):
@@ -72,7 +85,7 @@ class TwoState(Likelihood):
         """The same probability with no logarithm, which is quicker on a CPU. It may underflow."""
         if for_gpu():  # which adds atomically, but multiplies by retrying
             return jnp.exp(self.log_missed(detection))
-        return product_by(jax.nn.sigmoid(-self.unpadded(detection)), self.visit_unit, len(self.found))
+        return _all_missed(self.unpadded(detection), self.visit_unit, len(self.found))
 
     def found_log_density(self, detection: Float[Array, " visit"], log_missed: Float[Array, " unit"]) -> Array:
         """Of the visits to the units where the species was found."""

@@ -1,7 +1,7 @@
 """`Occupancy` as the user meets it: checked formulas in, a sampler's arrays out."""
 
 import secrets
-from functools import partial
+from dataclasses import replace
 from typing import Annotated, Any
 
 import jax
@@ -19,7 +19,8 @@ from jaxocc.occupancy import cautions
 from jaxocc.occupancy.analysis import TermsAnalysis
 from jaxocc.occupancy.experiment import TermsExperiment
 from jaxocc.occupancy.fit import OccupancyFit
-from jaxocc.occupancy.sampler import parameters, program, sweep
+from jaxocc.occupancy.sampler import padding, parameters, program, sweep
+from jaxocc.occupancy.sampler.laplace import sweep as laplace
 from jaxocc.occupancy.sampler.lattice import sweep as lattice
 from jaxocc.occupancy.sampler.shards import SitePartition
 from jaxocc.occupancy.simulate import simulated_results
@@ -32,6 +33,8 @@ from jaxocc.occupancy.terms.term import FUNCTIONS
 from jaxocc.results.density import exposed, require_float64
 from jaxocc.results.description import Description
 from jaxocc.surveys.surveys import Surveys
+
+_BRIEF_BYTES = 300_000  # that a sweep passes over: those of 3,000 visits
 
 
 class Occupancy(Model[OccupancyFit]):
@@ -137,8 +140,23 @@ class Occupancy(Model[OccupancyFit]):
         # So many visits leave the information little to vary, and chains without site effects find their way sooner
         warmup = 150 if len(data.likelihood.seen) > 500_000 or on_lattice else 250
         working_bytes = self._structure.working_bytes + (lattice.working_bytes(data) if on_lattice else 0)
-        sampler, partition = lattice.SAMPLER if on_lattice else sweep.SAMPLER, partial(SitePartition, data)
-        return Sampling(sampler, data, warmup, working_bytes, partition=partition, program=program.PROGRAM)
+        return Sampling(
+            lattice.SAMPLER if on_lattice else sweep.SAMPLER,
+            data,
+            warmup,
+            working_bytes,
+            partition=SitePartition,
+            program=program.PROGRAM,
+            pad=padding.padded,
+            brief=100 * len(data.likelihood.seen) + working_bytes < _BRIEF_BYTES and not self._structure.space,
+        )
+
+    def _laplace(self) -> Sampling:
+        laplace.require_suited(self._structure.data)
+        exact = self._sampling()
+        working_bytes = self._structure.working_bytes + laplace.working_bytes(exact.data)
+        brief = len(exact.data.likelihood.seen) <= padding.MOST_VISITS
+        return replace(exact, sampler=laplace.SAMPLER, working_bytes=working_bytes, brief=brief)
 
     def _terms_described(self) -> list[tuple[str, str]]:
         rows = []

@@ -15,6 +15,11 @@ from jaxocc.results.references import VEHTARI_2021
 from jaxocc.results.result import Result
 from jaxocc.storage.netcdf import write_text
 
+_APPROXIMATIONS = {
+    "vi": "by variational inference with a low-rank normal distribution",
+    "laplace": "by Laplace's method",
+}
+
 
 class Narrative(NamedTuple):
     """A model's own part of the report."""
@@ -41,7 +46,7 @@ def _methods(result: Result, narrative: Narrative) -> list[str]:
     checked = result.check()._verdict.partition(". ")[0].rstrip(".")
     outcome = "The chains converged" if result.converged else f"The chains did NOT converge (the limit is {MAX_RHAT})"
     if result.settings.approximate:
-        how = "by variational inference with a low-rank normal distribution"
+        how = _APPROXIMATIONS[result.settings.method]
         return [
             f"{narrative.methods} We approximated the posterior {how}, in jaxocc {__version__}. {checked}.",
             *narrative.references,

@@ -12,6 +12,7 @@ from jaxocc.engine import convergence, methods
 from jaxocc.engine.variables import Variables
 from jaxocc.errors import InputError, check_names
 from jaxocc.results.analysis import Analysis
+from jaxocc.results.assess import importance
 from jaxocc.results.assess.checks import REPLICATES, Checks
 from jaxocc.results.sample import Sample
 from jaxocc.storage.record import Record
@@ -46,8 +47,13 @@ class Result(Generic[A]):
     @property
     def verdict(self) -> str:
         if self.settings.approximate:
-            return methods.verdict(self.settings.method, self.converged)
+            error = str(self._error(self.variables.reported)) if "log_weight" in self.record.stats else ""
+            return methods.verdict(self.settings.method, self.converged, error)
         return convergence.verdict(self.shortfalls, self.settings.target_ess, self.record.run.out_of_time)
+
+    def _error(self, masks: convergence.Masks) -> importance.Error:
+        log_weights = self.record.stats["log_weight"].to_numpy()
+        return importance.measure(*convergence.flatten(self.posterior, masks), log_weights)
 
     @cached_property
     def cautions(self) -> list[str]:
@@ -64,7 +70,7 @@ class Result(Generic[A]):
         warmup = f"{run.warmup:,} warm-up sweeps a chain" if run.warmed_up else "an unfinished warm-up"
         made = f"{size} draws{' by NUTS' * (method == 'nuts')}{thinned}, after {warmup}"
         if self.settings.approximate:
-            made = "the mode" if method == "map" else f"{size} variational draws"
+            made = {"map": "the mode", "vi": f"{size} variational draws"}.get(method, f"{size} approximate draws")
         where = f" on a {run.device.upper()}" if run.device else ""
         return f"{made}; seed {self.settings.seed}; {sum(run.seconds.values()):,.1f} s{where}"
 
@@ -79,6 +85,8 @@ class Result(Generic[A]):
 
     def summary(self, variables: str | list[str] | None = None, prob: float = 0.95) -> pd.DataFrame:
         table = convergence.summarise(self.posterior, self.masks(variables), prob)
+        if "log_weight" in self.record.stats:
+            table["error"] = self._error(self.masks(variables)).by_parameter.to_numpy()
         if self.settings.approximate:  # independent draws mix perfectly, however far from the posterior they are
             return table.assign(ess_bulk=np.nan, ess_tail=np.nan, r_hat=np.nan, approximation=self.settings.method)
         return table

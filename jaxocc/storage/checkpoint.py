@@ -92,6 +92,11 @@ class Checkpoint:
         """The seed that the run began with, if it has begun."""
         return self.header.setdefault("seed", seed)
 
+    @property
+    def chains(self) -> list[Arrays]:
+        """As they were stored, until the run has begun."""
+        return [] if self._saved is None else self._saved["chains"]
+
     def begin(self, sampler: Sampler, data: Data, arrays: Mapping[str, np.ndarray]) -> Run | None:
         """Say what is about to run, and with which of the model's arrays. Returns the saved run, if there is one."""
         self.sampler, self.arrays = sampler, arrays

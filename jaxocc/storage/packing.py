@@ -15,7 +15,7 @@ from jaxocc.storage.chains import overlay, restore_chains
 from jaxocc.storage.record import Record, unlabelled
 
 
-def pack_run(run: Run, sampler: Sampler, variables: Variables) -> dict[str, xr.Dataset]:
+def pack_run(run: Run, sampler: Sampler, variables: Variables, padded: bool = False) -> dict[str, xr.Dataset]:
     chains: Chain = jax.tree.map(lambda *leaves: np.stack(leaves), *run.chains)
     posterior = variables.label(variables.derive(run.draws))
     groups = {
@@ -35,6 +35,7 @@ def pack_run(run: Run, sampler: Sampler, variables: Variables) -> dict[str, xr.D
             pooled[name] = np.stack([np.asarray(mean).mean(axis=0), np.sqrt(np.maximum(variance, 0))])
             if chains.count.sum() == 1:
                 pooled[name][1] = np.nan
+        pooled = variables.unpadded(pooled) if padded else pooled
         groups["running"] = variables.label(pooled, ("statistic",)).assign_coords(statistic=["mean", "sd"])
     if run.snapshots:
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *run.snapshots.values())
@@ -42,13 +43,17 @@ def pack_run(run: Run, sampler: Sampler, variables: Variables) -> dict[str, xr.D
     return groups
 
 
-def unpack_run(record: Record, sampler: Sampler, data: Data, startable: Sequence[str], warmup: int) -> Run:
-    """If the stored state is another sampler's, the chains start from their last draws, with this `warmup` ahead."""
-    run, saved = _drawn(record, sampler, data), record.groups["sampler_state"]
-    stored = [
+def stored_chains(record: Record) -> list[Arrays]:
+    saved = record.groups["sampler_state"]
+    return [
         {str(name): each.to_numpy()[chain] for name, each in saved.items()}
         for chain in range(record.posterior.sizes["chain"])
     ]
+
+
+def unpack_run(record: Record, sampler: Sampler, data: Data, startable: Sequence[str], warmup: int) -> Run:
+    """If the stored state is another sampler's, the chains start from their last draws, with this `warmup` ahead."""
+    run, stored = _drawn(record, sampler, data), stored_chains(record)
     if (chains := restore_chains(sampler, data, stored)) is None:
         warn("This fit was made by a different sampler, so each chain warms up again from its last draw.")
         last = {name: record.posterior[name].to_numpy()[:, -1] for name in startable if name in record.posterior}

@@ -36,7 +36,7 @@ def _prefixed(prefix: str, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return {prefix + name: np.asarray(each) for name, each in arrays.items()}
 
 
-def _unsharded(count: int) -> NoReturn:
+def _unsharded(data: Data, count: int) -> NoReturn:
     raise InputError("Sharding is not built for Trend. Leave out `shards`; a batch shares out the species.")
 
 

@@ -104,7 +104,7 @@ def quick(folder):
     (folder / "errors.json").write_text(json.dumps(errors))
 
     careless = Sampler(lambda key, data, start: jnp.zeros((), jnp.float32), (gathers_the_visits,), lambda *_: {})
-    shards = Shards(careless, model._sampling().partition(4), jax.devices())
+    shards = Shards(careless, model._sampling().partition(model._structure.data, 4), jax.devices())
     run = Run(start_sharded(shards, careless, model._structure.data, 0, [{}]), 0, 1)
     loop = ShardedLoop(shards, careless, model._structure.data, run, Progress(False), np.inf)
     (folder / "careless.hlo").write_text(loop.chunk.as_text())

@@ -69,7 +69,7 @@ def test_two_visits_serve_with_certain_visits_or_a_known_rate_or_dynamics():
 
 def test_only_a_static_model_is_sharded():
     with pytest.raises(InputError, match="Sharding is not built"):
-        cases.model(TABLE, colonization="1")._sampling().partition(2)
+        cases.model(TABLE, colonization="1").fit(shards=2)
 
 
 def test_a_column_of_confirmed_detections_is_not_taken_for_certain_visits_in_silence():

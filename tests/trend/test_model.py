@@ -141,7 +141,7 @@ def test_records_that_cannot_give_a_trend_are_refused(change, message):
 
 def test_shards_and_a_column_that_was_not_kept_are_refused(surveys):
     with pytest.raises(jaxocc.InputError, match="not built for Trend"):
-        jaxocc.Trend(surveys, RISING)._sampling().partition(2)
+        jaxocc.Trend(surveys, RISING)._sampling().partition(None, 2)
     with pytest.raises(jaxocc.InputError, match=r"covariates=\['county'\]"):
         jaxocc.Trend(surveys, RISING, regions="county")
 

@@ -1,4 +1,7 @@
-"""Methods other than Gibbs. Each is a `Sampler` for the one loop, and so gives the same `Fit`."""
+"""Methods other than Gibbs. Each is a `Sampler` for the one loop, and so gives the same `Fit`.
+
+The Laplace approximation needs a model's structure, so the model supplies it. The rest need only its NumPyro program.
+"""
 
 from functools import cache
 from importlib import import_module
@@ -7,11 +10,12 @@ from jaxocc.engine.methods.program import Program
 from jaxocc.engine.sampler import Sampler
 from jaxocc.errors import InputError
 
-APPROXIMATE = ("vi", "map")
-WARMUP = {"nuts": 500, "vi": 400, "map": 2000}
-VARIATIONAL_DRAWS = 1000
+APPROXIMATE = ("laplace", "vi", "map")
+WARMUP = {"nuts": 500, "laplace": 60, "vi": 400, "map": 2000}
+APPROXIMATE_DRAWS = 1000
 _MODULES = {"nuts": "nuts", "vi": "variational", "map": "mode"}
 _APPROXIMATIONS = {
+    "laplace": "These are draws from a Laplace approximation, not from the posterior.",
     "vi": "These are draws from a normal distribution fitted by variational inference, not from the posterior. "
     "Intervals tend to be too narrow, above all for sds and correlations.",
     "map": "This is the joint mode of the parameters and the random effects, with no uncertainty. Its sds and "
@@ -29,12 +33,13 @@ def sampler_for(method: str, program: Program) -> Sampler:
 def lengths(method: str, chains: int | None, draws: int | None) -> tuple[int | None, int | None]:
     """The chains and draws to use, where the method decides them."""
     if method != "map":
-        return chains, draws or (VARIATIONAL_DRAWS if method == "vi" else None)
+        return chains, draws or (APPROXIMATE_DRAWS if method in APPROXIMATE else None)
     if (chains or 1, draws or 1) != (1, 1):
         raise InputError('method="map" finds one point. Leave `chains` and `draws` out.')
     return 1, 1
 
 
-def verdict(method: str, settled: bool) -> str:
+def verdict(method: str, settled: bool, error: str = "") -> str:
     unsettled = "" if settled else " The optimiser did NOT settle: raise `warmup`, which counts its steps."
-    return f'APPROXIMATE. {_APPROXIMATIONS[method]}{unsettled} For the posterior, fit with method="gibbs".'
+    said = f"{_APPROXIMATIONS[method]} {error}".strip()
+    return f'APPROXIMATE. {said}{unsettled} For the posterior, fit with method="gibbs".'

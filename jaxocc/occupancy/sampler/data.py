@@ -1,6 +1,7 @@
 """What the sampler reads, and the posterior density. A *unit* is a site in a season with at least one visit."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from jaxocc.latent.predictor import Predictor
 from jaxocc.latent.term import Cache, Effects, Scale, Term
 from jaxocc.likelihoods.likelihood import VISIT_ROLES, Likelihood, Predictors
 from jaxocc.likelihoods.static import Static
+from jaxocc.sampling.across import summed
 from jaxocc.sampling.pytree import pytree, static
 
 SITE = "site"  # the term of independent site effects on occupancy, if there is one
@@ -44,6 +46,7 @@ class Data:
         others: those of false positives, colonisation and extinction. The last two have designs as `grid` does.
         by_cluster: for a term of the visits whose level and copy never change within a cluster, those of each.
         grid: the designs of `occupancy` at every season and site. Each array is (season or 1, site or 1).
+        real_sites: which sites count in the index, if some are only there to give the arrays a usual size.
     """
 
     shape: tuple[int, int] = static()
@@ -54,6 +57,7 @@ class Data:
     grid: dict[str, Design]
     others: tuple[Predictor, ...] = ()
     shard: Slice | None = None
+    real_sites: Any = None
 
     @property
     def static(self) -> Static:
@@ -99,6 +103,11 @@ class Data:
 
     def masked(self, by_site: Array) -> Array:
         return by_site if self.shard is None else self.shard.masked(by_site)
+
+    def mean_over_sites(self, values: Float[Array, "season site"]) -> Float[Array, " season"]:
+        if self.real_sites is None:
+            return summed(self.masked(values).sum(axis=1, dtype=float)) / self.sites
+        return summed(jnp.where(self.real_sites, values, 0).sum(axis=1, dtype=float)) / summed(self.real_sites.sum())
 
     def own_part(self, effects: Effects) -> Effects:
         """From effects over all shards, those that are here."""

@@ -9,13 +9,12 @@ from jaxocc.latent.fixed import Coefficients
 from jaxocc.latent.naming import exported, first_scales, gathered, given_effects, given_scales, hyperparameters
 from jaxocc.latent.term import Cache, Effects, Scale, Term
 from jaxocc.occupancy.sampler.data import SITE, Data, Point
-from jaxocc.sampling.across import summed
 
 
 def record(point: Point, data: Data) -> Values:
     """What is kept at every draw."""
     psi = data.psi(point)
-    series = {"occupancy_index": summed(data.masked(psi).sum(axis=1, dtype=float)) / data.sites}
+    series = {"occupancy_index": data.mean_over_sites(psi)}
     series |= data.likelihood.summaries(data.everywhere(point), psi)
     short = exported(point.effects, point.caches, data.terms, False)
     return gathered([*short, *hyperparameters(point.scales, data.terms)]) | series

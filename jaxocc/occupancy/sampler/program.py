@@ -6,6 +6,7 @@ from jax import Array
 from jaxocc.engine.methods.program import Program
 from jaxocc.engine.sampler import Values
 from jaxocc.latent.fixed import Fixed
+from jaxocc.likelihoods.likelihood import Predictors
 from jaxocc.occupancy.sampler import parameters
 from jaxocc.occupancy.sampler.data import Data, Point
 from jaxocc.occupancy.sampler.sweep import WITHOUT_MOVES
@@ -14,14 +15,14 @@ from jaxocc.sampling.cholesky import Factor
 _WALL = 1e4  # the slope that stands in for a truncation, so that an optimiser beyond it finds its way back
 
 
-def _log_likelihood(point: Point, data: Data) -> Array:
-    margin, value = data.likelihood.margin(predictors := data.predict(point)), data.likelihood.log_density(predictors)
+def log_likelihood(predictors: Predictors, data: Data) -> Array:
+    margin, value = data.likelihood.margin(predictors), data.likelihood.log_density(predictors)
     return value if margin is None else value + _WALL * jnp.minimum(margin, 0)
 
 
 def log_density(params: Values, data: Data) -> Array:
     point = parameters.point_at(params, data)
-    total = _log_likelihood(point, data) + data.effects_log_prior(point)
+    total = log_likelihood(data.predict(point), data) + data.effects_log_prior(point)
     for name, scale in point.scales.items():
         term = data.terms[name]
         log_jacobian = sum(each.log_jacobian(free).sum() for each, free in term.split(scale))
@@ -59,7 +60,7 @@ def model(data: Data) -> Point:
         for part, factor in _prior_factors(name, point, data).items():
             noise = numpyro.sample(f"{part}_noise", dist.Normal().expand([data.terms[name].parts[part]]).to_event())
             effects |= data.terms[name].typed({part: factor.color(noise)})
-    numpyro.factor("results", _log_likelihood(point, data))
+    numpyro.factor("results", log_likelihood(data.predict(point), data))
     return point
 
 

@@ -96,11 +96,12 @@ class SitePartition(Partition):
             terms = tuple(self._term(term, here, shard) for term in each.terms)
             return replace(each, terms=terms, designs=designs(each.designs, rows), site=site)
 
+        real = whole.static.real
         likelihood = Static(
             found=units.block(whole.static.found, shard, False),
             seen=visits.block(whole.static.seen, shard, False),
             visit_unit=among(units, whole.static.visit_unit, visits, units.length - 1),
-            real=visits.real(shard),
+            real=visits.real(shard) if real is None else visits.block(real, shard, False),
             all_units=units.count,
         )
         return Data(
@@ -111,6 +112,7 @@ class SitePartition(Partition):
             by_cluster=designs(whole.by_cluster, units),
             grid=designs(whole.grid, sites),
             shard=here,
+            real_sites=None if whole.real_sites is None else sites.block(whole.real_sites, shard, False),
         )
 
     def _term(self, term: Term, here: Slice, shard: int) -> Term:

@@ -1,0 +1,1 @@
+"""The Laplace approximation: see models/occupancy, "The Laplace approximation"."""

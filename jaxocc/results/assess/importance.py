@@ -1,0 +1,46 @@
+"""How far an approximation is from the posterior, by importance sampling of its draws."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+RELIABLE = 0.7  # the most that Pareto's k may be
+_FEWEST_DRAWS = 100
+
+
+class Error(NamedTuple):
+    by_parameter: pd.Series  # its mean less the posterior's, in sds
+    pareto_k: float
+
+    def __str__(self) -> str:
+        if np.isnan(self.pareto_k):
+            return f"Its error takes {_FEWEST_DRAWS} draws to measure."
+        sizes = self.by_parameter.abs()
+        worst = f"{sizes.max():.2f} sd, for {sizes.idxmax()}"
+        found = (
+            f"By importance sampling (Pareto k {self.pareto_k:.2f}), the largest error of a mean is {worst}."
+            if self.pareto_k <= RELIABLE
+            else f"Importance sampling is unreliable here (Pareto k {self.pareto_k:.2f}), so the intervals may be "
+            f"wrong. To first order, the largest error of a mean is {worst}."
+        )
+        return f"{found} That cannot reveal a second mode."
+
+
+def measure(labels: list[str], values: np.ndarray, log_weights: np.ndarray) -> Error:
+    """`values` is (parameter, chain, draw). Each chain's log weights have a constant of their own.
+
+    Where the smoothed weights are unreliable, as they soon are among many effects, each is taken as 1 plus its log.
+    """
+    from arviz_stats.base import array_stats
+
+    logs = (log_weights - log_weights.mean(axis=1, keepdims=True)).ravel()
+    if logs.size < _FEWEST_DRAWS or not np.ptp(logs):
+        return Error(pd.Series(np.nan, labels), np.nan)
+    with np.errstate(all="ignore"):
+        smoothed, pareto_k = array_stats.psislw(-logs)
+        weights = softmax(smoothed) if pareto_k <= RELIABLE else logs / logs.size
+        values = values.reshape(len(values), -1)
+        scores = (values - values.mean(axis=1, keepdims=True)) / values.std(axis=1, keepdims=True)
+    return Error(pd.Series(-scores @ weights, labels), float(pareto_k))
