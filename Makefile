@@ -10,7 +10,7 @@ SHORT := tests/readers tests/surveys tests/formulas tests/stored tests/sampling/
 	tests/cli/test_commands.py::test_every_command_has_help \
 	tests/schemes/test_clusters.py::test_with_no_option_it_starts_a_cluster_on_loopback_and_stops_it
 
-.PHONY: demo test test-integration test-newest test-oldest test-slow lint bench
+.PHONY: demo test test-integration test-newest test-oldest test-gpu test-slow lint bench
 
 demo: .venv/.user
 	$(BIN)/jaxocc demo
@@ -23,6 +23,9 @@ test-integration: .venv/.developer
 
 test-newest test-oldest: test-%: build/%/.installed
 	build/$*/bin/python -m pytest -q -p no:cacheprovider -m "not slow" -k "not later_release" $(SHORT)
+
+test-gpu: build/cuda/.installed
+	PYTHONPATH=build/cuda $(BIN)/python -m benchmarks.kernels
 
 test-slow: .venv/.developer
 	$(PYTEST) -m slow
@@ -71,6 +74,12 @@ $(BIN)/python:
 .venv/.developer: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch $@ .venv/.user
+
+# Only what compiling needs, and apart from .venv, where JAX would look for a card
+build/cuda/.installed: .venv/.developer
+	version=$$($(BIN)/python -c "import jaxlib; print(jaxlib.__version__)") && $(UV) --python $(BIN)/python \
+		--target build/cuda --no-deps --upgrade jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version nvidia-cuda-nvcc nvidia-nvvm
+	touch $@
 
 build/newest/bin/python:
 	micromamba create --quiet --yes --prefix "$(CURDIR)/build/newest" --channel conda-forge python=$(NEWEST_PYTHON)

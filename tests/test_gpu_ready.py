@@ -10,43 +10,20 @@ import pytest
 import xarray as xr
 from jax.extend.core import jaxprs_in_params
 
+from benchmarks import kernels
 from benchmarks.gpu import agreement
-from jaxocc import Census, Multistate, Trend
 from jaxocc.engine import devices
 from jaxocc.engine.convergence import summarise
 from jaxocc.engine.runtime import precision
 from jaxocc.engine.sampler import SLOTS, run_chunk, start_chain
 from jaxocc.multiocc.sampler import gradient
 from jaxocc.sampling.backend import tracing_for
-from tests.community import cases as many
 from tests.engine.toy import Toy
-from tests.fastocc import scheme
+from tests.gpu_models import MODELS
 from tests.multiocc import community
-from tests.multistate import cases
-from tests.multistate.formula_cases import experiment
-from tests.occupancy import cases as terms
-from tests.occupancy import kinds
-from tests.trend import scheme as recorded
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")
 GPU_CALLS = re.compile(r"cu(solver|blas|sparse)?_\w+|mhlo\.topk")
-MODELS = {
-    "multiocc": lambda: community.model(community.community(sites=400)),
-    "asor": lambda: scheme.build(scheme.visits(60, 5000), "asor", **scheme.GROUPED),
-    "summed": lambda: scheme.build(scheme.visits(1000, 2000), "closest", summed=True, **scheme.BARE),
-    "nngp": lambda: scheme.build(scheme.visits(60, 8000), "nngp", **scheme.BARE),
-    "truncated": lambda: scheme.build(scheme.visits(), "truncated", **scheme.BARE),
-    "terms": lambda: terms.named("changing", terms.visits()),
-    "dynamic": lambda: kinds.named("dynamic with changing fields", kinds.visits()),
-    "abundance": lambda: kinds.named("abundance with sources", kinds.visits()),
-    "trend": lambda: Trend(recorded.surveys(), recorded.RISING),
-    "community": lambda: many.model(many.visits(150), detection="(1 | observer)", factors=2, spatial="nngp"),
-    "grid": lambda: Multistate(Census(cases.design(cases.grid(12, 12), [0, 1, 3, 4], replicates=2))),
-    "large grid": lambda: Multistate(Census(cases.design(cases.grid(20, 20), [0, 1, 3]))),
-    "tiles": lambda: Multistate(Census(cases.design(cases.grid(20, 20), [0, 1, 3])), "full"),
-    "pooled": lambda: Multistate(Census(experiment()), transition="warmed + (1 | quadrat)"),
-    "neighbors": lambda: Multistate(Census(experiment()), transition="x", error="observer", neighborhood=True),
-}
 built = cache(lambda name: MODELS[name]())
 
 
@@ -150,3 +127,15 @@ def test_the_benchmark_tells_posteriors_apart_only_beyond_monte_carlo_error():
     assert all(agreement(summary(0), summary(seed))[0] for seed in range(1, 9))
     assert not agreement(summary(0), summary(1, mean=[0, 0.25]))[0]
     assert not agreement(summary(0), summary(1, sd=[1.25, 1]))[0]
+
+
+def test_serial_steps_are_counted_through_loops():
+    def chunk(values, sweeps):
+        def sweep(_, values):
+            return jax.lax.fori_loop(0, 50, lambda _, each: jax.numpy.sort(each), values)
+
+        return jax.lax.scan(lambda values, count: (jax.lax.fori_loop(0, count, sweep, values), None), values, sweeps)
+
+    program = kernels.computations(jax.jit(chunk).lower(np.ones(9999), np.ones(7, int)).compile().as_text())
+    steps = kernels.serial(kernels.sweep_of(program, 7), program)
+    assert 50 <= steps.launches < 300 and steps.unknown == 0

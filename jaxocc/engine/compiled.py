@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import jax
 from jax._src import compilation_cache as jax_cache
@@ -20,21 +19,23 @@ from jaxocc.sampling.backend import for_gpu
 _LOCK = threading.RLock()
 # XLA's CPU backend then compiles in under half the time, and a small sweep takes about a tenth longer
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+# Triton finds no tiling for some thin products, such as MultiOcc's on the Swiss tits, unless it can try them on a card
+_GPU = {"xla_gpu_enable_triton_gemm": False}
 
 
 @cache
-def _quick_options() -> dict[str, Any]:
-    """Those that this release of XLA knows."""
-    known = {}
-    for name, value in _QUICK.items():
-        with suppress(jax.errors.JaxRuntimeError, ValueError):
-            jax.jit(lambda: None).lower().compile({name: value})
-            known[name] = value
-    return known
+def _known(name: str, value: bool) -> bool:
+    """Whether this release of XLA has the option."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
 
 
-def compiled(lowered: jax.stages.Lowered, quick: bool) -> jax.stages.Compiled:
-    return lowered.compile(_quick_options() if quick and not for_gpu() else None)
+def compiled(lowered: jax.stages.Lowered, quick: bool = False) -> jax.stages.Compiled:
+    wanted = _GPU if for_gpu() else _QUICK if quick else {}
+    return lowered.compile({name: value for name, value in wanted.items() if _known(name, value)} or None)
 
 
 class _Programs:

@@ -40,7 +40,7 @@ def choose_device(device: DeviceName) -> Device:
         cure += (
             "For an NVIDIA card on Linux, install its driver (version 580 or later, from nvidia.com/drivers or your "
             'distribution) until `nvidia-smi` lists it. Then, in jaxocc\'s folder, run: pip install ".[cuda]". '
-            'Or choose device="cpu".'
+            'For a card older than Turing (2018), or a driver from 525, install ".[cuda12]". Or choose device="cpu".'
         )
     raise InputError(f"The device is {device!r}, but JAX sees no {'GPU' if device == 'gpu' else 'CPU'}. {cure}".strip())
 
