@@ -14,6 +14,7 @@ from jaxocc.results.assess import scores
 from jaxocc.results.assess.scores import Score
 
 _ROLES = ("occupancy", "detection", "colonization", "extinction", "abundance", "false_positive", "transition", "error")
+_FOR_FOLDS = ("draws", "max_minutes", "progress", "device")
 
 
 def _candidates(model: Model, formulas: Sequence[Any]) -> dict[str, Model]:
@@ -88,7 +89,10 @@ def compare(
             return each
         if isinstance(each, Fit):
             return getattr(each, used)(by_site="site" in nouns)  # type: ignore[no-any-return]
-        found = score(fitted := _fitted(each, fit or {}))
-        return replace(found, warnings=(*found.warnings, *fitted._result.cautions))
+        fitted = _fitted(each, options := fit or {})
+        for_folds = {name: options[name] for name in _FOR_FOLDS if name in options and used == "kfold"}
+        found = getattr(fitted, used)(by_site="site" in nouns, **for_folds)
+        said = [fitted._result.verdict] * fitted.approximate + fitted._result.cautions
+        return replace(found, warnings=(*found.warnings, *said))  # type: ignore[no-any-return]
 
     return scores.ranking({name: score(each) for name, each in named.items()})

@@ -155,8 +155,7 @@ class Occupancy(Model[OccupancyFit]):
         laplace.require_suited(self._structure.data)
         exact = self._sampling()
         working_bytes = self._structure.working_bytes + laplace.working_bytes(exact.data)
-        brief = len(exact.data.likelihood.seen) <= padding.MOST_VISITS
-        return replace(exact, sampler=laplace.SAMPLER, working_bytes=working_bytes, brief=brief)
+        return replace(exact, sampler=laplace.SAMPLER, working_bytes=working_bytes, brief=laplace.is_brief(exact.data))
 
     def _terms_described(self) -> list[tuple[str, str]]:
         rows = []

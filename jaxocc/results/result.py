@@ -41,15 +41,23 @@ class Result(Generic[A]):
     @property
     def converged(self) -> bool:
         if self.settings.approximate:
-            return self.record.run.warmed_up and bool(self.record.stats["settled"].all())
+            return self._settled and (self._reported_error is None or self._reported_error.disputed is None)
         return self.record.run.warmed_up and bool((self.shortfalls["factor"] <= 1).all())
 
     @property
     def verdict(self) -> str:
         if self.settings.approximate:
-            error = str(self._error(self.variables.reported)) if "log_weight" in self.record.stats else ""
-            return methods.verdict(self.settings.method, self.converged, error)
+            error = str(self._reported_error or "")
+            return methods.verdict(self.settings.method, self._settled, self.record.run.out_of_time, error)
         return convergence.verdict(self.shortfalls, self.settings.target_ess, self.record.run.out_of_time)
+
+    @property
+    def _settled(self) -> bool:
+        return self.record.run.warmed_up and bool(self.record.stats["settled"].all())
+
+    @cached_property
+    def _reported_error(self) -> importance.Error | None:
+        return self._error(self.variables.reported) if "log_weight" in self.record.stats else None
 
     def _error(self, masks: convergence.Masks) -> importance.Error:
         log_weights = self.record.stats["log_weight"].to_numpy()

@@ -16,6 +16,8 @@ from jaxocc.results.assess.scores import Score
 from jaxocc.results.result import Result
 from jaxocc.results.sample import Sample
 
+_APPROXIMATE = "The fit is an approximation, so this score is one too."
+
 
 def _announced(score: Score) -> Score:
     for message in score.warnings:
@@ -27,7 +29,7 @@ def estimate(result: Result, method: str, draws: int | None, by_site: bool) -> S
     result.require_draws("A score")
     analysis, sample = result.analysis.by_site() if by_site else result.analysis, Sample(result.record, draws)
     doubts = [] if result.converged else ["The fit has not converged, so this score cannot be trusted."]
-    doubts += ["The fit is an approximation, so this score is one too."] * result.settings.approximate
+    doubts += [_APPROXIMATE] * result.settings.approximate
     return _announced(scores.estimate(method, analysis.units(), analysis.log_likelihood(sample), sample.size, doubts))
 
 
@@ -61,9 +63,8 @@ def cross_validate(
         parts.append(scores.pointwise(scores.held_out, units, analysis.log_likelihood(Sample(trained.record), held)))
     doubt = f"{unconverged} of {counted(k, 'fold')} did not converge. Leave `draws` unset, or raise `max_minutes`."
     table = units.labels.assign(fold=fold).join(pd.concat(parts))
-    return _announced(
-        Score("kfold", table, (doubt,) if unconverged else (), units.noun, units.data, tuple(units.sources))
-    )
+    doubts = (doubt,) * bool(unconverged) + (_APPROXIMATE,) * result.settings.approximate
+    return _announced(Score("kfold", table, doubts, units.noun, units.data, tuple(units.sources)))
 
 
 def for_arviz(result: Result) -> xr.Dataset:

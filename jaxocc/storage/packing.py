@@ -59,7 +59,10 @@ def unpack_run(record: Record, sampler: Sampler, data: Data, startable: Sequence
         last = {name: record.posterior[name].to_numpy()[:, -1] for name in startable if name in record.posterior}
         starts = [{name: values[chain] for name, values in last.items()} for chain in range(len(stored))]
         fresh = start_chains(sampler, data, record.settings.seed + run.length, starts)
-        chains = [overlay(sampler, chain, _moments(arrays)) for chain, arrays in zip(fresh, stored, strict=True)]
+        chains = [
+            overlay(sampler, chain, _moments(arrays, sampler.by_stored_name(chain)))
+            for chain, arrays in zip(fresh, stored, strict=True)
+        ]
         run.warmup = warmup
     run.chains = chains
     if not record.run.warmed_up:
@@ -67,9 +70,10 @@ def unpack_run(record: Record, sampler: Sampler, data: Data, startable: Sequence
     return run
 
 
-def _moments(stored: Arrays) -> Arrays:
-    """The running means and their count, which go with the draws rather than with the sampler."""
-    return {name: each for name, each in stored.items() if name == "count" or name.startswith("tracked.")}
+def _moments(stored: Arrays, like: Arrays) -> Arrays:
+    """The running means and their count, which go with the draws rather than with the sampler; without any padding."""
+    names = (name for name in stored.keys() & like.keys() if name == "count" or name.startswith("tracked."))
+    return {name: stored[name][tuple(map(slice, like[name].shape))] for name in names}
 
 
 def _drawn(record: Record, sampler: Sampler, data: Data) -> Run:

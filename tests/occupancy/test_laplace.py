@@ -78,7 +78,8 @@ def test_the_grid_integrates_and_draws_a_sites_effects(sds, x64):
     [
         lambda: cases.model(cases.visits(), "habitat + gp(x, y, grid_step=40) + (1 | zone)", "effort"),
         lambda: cases.named("regions", cases.visits()),
-        pytest.param(lambda: kinds.named("dynamic with changing fields", kinds.visits()), marks=slow),
+        pytest.param(lambda: cases.model(cases.visits(), "gp(x, y, season, method=nngp, neighbors=4)"), marks=slow),
+        pytest.param(lambda: kinds.named("dynamic", kinds.visits()), marks=slow),
         pytest.param(lambda: kinds.named("false positives", kinds.visits()), marks=slow),
     ],
 )
@@ -120,15 +121,9 @@ def test_it_is_near_the_posterior(name):
     fit = approximated(name)
     ours, exact = fit.summary(), fit.model.fit(2, chains=1, draws=1500).summary()
     errors, ratios = (ours["mean"] - exact["mean"]) / exact["sd"], ours["sd"] / exact["sd"]
-    print(
-        name,
-        ours.assign(true=errors, ratio=ratios).loc[errors.abs().nlargest(4).index, ["true", "error", "ratio"]],
-        ratios.min(),
-        ratios.max(),
-        fit,
-    )
     scales = ours.index.str.contains("_sd|_length|_corr")
-    assert fit.converged and errors[~scales].abs().max() < 0.4 and errors.abs().max() < 0.75
+    assert fit.converged and errors[~scales].abs().max() < 0.4
+    assert (errors - ours["error"]).abs().max() < 0.4  # an sd may be further off, but the fit must know it
     assert ratios[~scales].between(0.75, 1.3).all()
 
 
@@ -150,6 +145,27 @@ def test_the_error_of_a_shifted_normal_is_measured(dimensions, reliable):
     error = importance.measure([f"x{n}" for n in range(dimensions)], draws, log_weights)
     assert (error.pareto_k <= importance.RELIABLE) == reliable == ("unreliable" not in str(error))
     assert abs(error.by_parameter.mean() - 0.3) < 0.03
+
+
+def test_chains_at_different_modes_are_not_trusted():
+    draws = np.random.default_rng(0).normal(size=(2, 2, 1000))
+    assert importance.measure(["a", "b"], draws, draws[0]).disputed is None
+    draws[1, 1] += 2
+    assert "different modes, as of b" in str(importance.measure(["a", "b"], draws, draws[0]))
+
+
+def test_a_search_that_runs_out_of_time_says_so_and_carries_on():
+    fit = MODELS["coefficients"]().fit(1, method="laplace", max_minutes=1e-9)
+    assert "raise `max_minutes`" in repr(fit) and (fit.summary()["sd"] > 0).all()
+    np.testing.assert_allclose(fit.extend().summary()["mean"], approximated("coefficients").summary()["mean"])
+
+
+def test_no_draw_has_false_detections_likelier_than_true_ones():
+    table = cases.visits(100, 1500)
+    table["moth"] = (np.random.default_rng(1).random(len(table)) < 0.3).astype(int)  # so that the two are alike
+    fit = cases.model(table, false_positive="1").fit(1, method="laplace")
+    gaps = fit.posterior["detection_coef"].to_numpy() - fit.posterior["false_positive_coef"].to_numpy()
+    assert 0 < gaps.min() < 0.05
 
 
 def test_what_a_normal_cannot_serve_is_refused(monkeypatch):

@@ -77,6 +77,11 @@ def test_a_padded_fit_has_the_plain_posterior_and_its_shapes(tmp_path, monkeypat
     xr.testing.assert_allclose(longer.posterior, model.fit(1, chains=1, draws=3064).posterior)
     assert padded._groups["sampler_state"]["state.effects.site"].size == 128
 
+    older = jaxocc.load(tmp_path / "fit.nc")
+    older._groups["sampler_state"] = older._groups["sampler_state"].drop_vars("state.tuning.renewal")
+    warmed_again = older.extend(draws=64)
+    xr.testing.assert_allclose(warmed_again._groups["running"], longer._groups["running"], atol=0.05)
+
     monkeypatch.setattr(padding, "MOST_VISITS", 0)
     plain = model.fit(2, chains=1, draws=3000)
     assert plain._groups["sampler_state"]["state.effects.site"].size == 30

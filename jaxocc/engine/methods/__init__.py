@@ -39,7 +39,8 @@ def lengths(method: str, chains: int | None, draws: int | None) -> tuple[int | N
     return 1, 1
 
 
-def verdict(method: str, settled: bool, error: str = "") -> str:
-    unsettled = "" if settled else " The optimiser did NOT settle: raise `warmup`, which counts its steps."
+def verdict(method: str, settled: bool, out_of_time: bool, error: str) -> str:
+    cure = "`max_minutes`" if out_of_time else "`warmup`, which counts its steps"
+    unsettled = "" if settled else f" The optimiser did NOT settle: raise {cure}."
     said = f"{_APPROXIMATIONS[method]} {error}".strip()
     return f'APPROXIMATE. {said}{unsettled} For the posterior, fit with method="gibbs".'

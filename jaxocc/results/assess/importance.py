@@ -8,13 +8,17 @@ from scipy.special import softmax
 
 RELIABLE = 0.7  # the most that Pareto's k may be
 _FEWEST_DRAWS = 100
+_SAME_MODE, _CHANCE = 0.5, 16  # sds between the chains' means; and more, over the root of their length
 
 
 class Error(NamedTuple):
     by_parameter: pd.Series  # its mean less the posterior's, in sds
     pareto_k: float
+    disputed: str | None = None  # a parameter about which the chains disagree
 
     def __str__(self) -> str:
+        if self.disputed is not None:
+            return f"Its chains found different modes, as of {self.disputed}, so it is NOT to be trusted."
         if np.isnan(self.pareto_k):
             return f"Its error takes {_FEWEST_DRAWS} draws to measure."
         sizes = self.by_parameter.abs()
@@ -35,6 +39,11 @@ def measure(labels: list[str], values: np.ndarray, log_weights: np.ndarray) -> E
     """
     from arviz_stats.base import array_stats
 
+    draws = log_weights.shape[1]
+    with np.errstate(all="ignore"):
+        apart = np.nan_to_num(np.ptp(values.mean(axis=2), axis=1) / values.std(axis=2).mean(axis=1), posinf=0)
+    if apart.max() > _SAME_MODE + _CHANCE / np.sqrt(draws):
+        return Error(pd.Series(np.nan, labels), np.nan, labels[apart.argmax()])
     logs = (log_weights - log_weights.mean(axis=1, keepdims=True)).ravel()
     if logs.size < _FEWEST_DRAWS or not np.ptp(logs):
         return Error(pd.Series(np.nan, labels), np.nan)

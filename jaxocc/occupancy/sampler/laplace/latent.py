@@ -14,7 +14,8 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
 from jaxocc.latent.fixed import Coefficients
-from jaxocc.latent.term import Cache, Effects, Scale, Term, single
+from jaxocc.latent.term import Cache, Effects, Scale, Term
+from jaxocc.likelihoods.static import Static
 from jaxocc.occupancy.sampler import program
 from jaxocc.occupancy.sampler.data import SITE, Data, Point
 from jaxocc.occupancy.sampler.laplace import sites
@@ -119,11 +120,16 @@ class Latent:
         named, first = self._parts(levels.plain, self.plain), 0
         for term in self.fields:
             named[term.name] = levels.fields[first : (first := first + self.layers(term))].ravel()
-        return {each.role: single(each.of_levels(named)) for each in self.data.predictors}
+        # The second derivatives of the other likelihoods can overflow float32
+        dtype = jnp.float32 if isinstance(self.data.likelihood, Static) else float
+        return {each.role: each.of_levels(named).astype(dtype) for each in self.data.predictors}
 
     def grid(self, levels: Levels, placement: Placement, offsets: BySite | None = None) -> Grid:
         offsets = sites.even_offsets(placement) if offsets is None else offsets
         return sites.grid(self._predictors(levels), self.log_sds(levels.plain), placement, offsets, self.data)
+
+    def margin(self, levels: Levels) -> Array | None:
+        return self.data.likelihood.margin(self._predictors(levels))
 
     def excess(self, plain: Array) -> Array:
         """The log of the priors over the normals that stand in for them."""

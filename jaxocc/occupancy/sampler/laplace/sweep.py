@@ -35,7 +35,8 @@ MOST_VALUES, _MOST_LOADINGS = 2500, 5 * 10**7
 _SETTLED, _FAR = 0.25, 1e9  # in sds
 _LEAST_WEIGHT = 0.25
 _LONGEST_STEP, _NEAR, _STALE = 3.0, 1.0, 0.3  # in logits
-_HALVINGS = 10
+_HALVINGS, _MOST_REDRAWS = 10, 100
+_BRIEF_VISITS, _QUICK_FACTOR = 20_000, 3 * 10**7
 
 
 @pytree
@@ -48,7 +49,7 @@ class State(Point):
         drift: how far the values have moved since the information was found.
         weight: of a fresh expansion against the last one, from then on. It falls if the steps grow.
         distance: the length of the last step, at a weight of 1, in sds.
-        drawn: how many draws have been made; -1 in the warm-up.
+        drawn: how many draws have been made. Each step of the search but the last sets it to -1, which skips one.
         log_weight: of the true posterior over the approximation, at this draw.
     """
 
@@ -100,6 +101,15 @@ def working_bytes(data: Data) -> int:
     latent, rows = Latent(data), len(data.unit_site) + len(data.likelihood.seen)
     by_site = latent.all_layers * data.shape[1] * latent.plain_size
     return (100, 400, 2000)[len(latent.integrated)] * rows + 24 * (by_site + _loadings(latent)) + 80 * latent.size**2
+
+
+def _factor_work(latent: Latent) -> int:
+    """About the operations that the normal takes at new scales."""
+    return latent.size**3 + 3 * latent.size * _loadings(latent)
+
+
+def is_brief(data: Data) -> bool:
+    return len(data.likelihood.seen) <= _BRIEF_VISITS and _factor_work(Latent(data)) < _QUICK_FACTOR
 
 
 def init(key: Array, data: Data, start: Values) -> State:
@@ -193,7 +203,7 @@ def _newton_step(state: State, latent: Latent) -> State:
         placement=placement,
         proposal=proposal,
         near=state.near | (jnp.abs(whole).max() < _NEAR),
-        drift=jnp.where(state.stale, 0, state.drift) + (jnp.abs(step).max() if latent.is_random else _FAR),
+        drift=state.drift * (1 - state.stale * state.weight) + (jnp.abs(step).max() if latent.is_random else _FAR),
         weight=jnp.where(slower, jnp.maximum(0.6 * state.weight, _LEAST_WEIGHT), state.weight),
         distance=jnp.where(averaged, distance, _FAR if latent.is_random else 10 * distance),
     )
@@ -201,15 +211,26 @@ def _newton_step(state: State, latent: Latent) -> State:
 
 def optimise(state: State, data: Data, warmup: Warmup) -> State:
     state = lax.cond(state.settled, lambda: state, lambda: _newton_step(state, Latent(data)))
-    return replace(state, drawn=jnp.where(warmup.iteration + 1 == warmup.total, jnp.int32(0), state.drawn))
+    return replace(state, drawn=-(warmup.iteration + 1 < warmup.total).astype(jnp.int32))
+
+
+def _noise(key: Array, given: Normal, point: Point, latent: Latent) -> Vector:
+    """It is drawn again while it would make false detections likelier than true ones."""
+
+    def drawn(number: Array) -> Vector:
+        return jr.normal(jr.fold_in(key, number), given.mean.shape)
+
+    def outside(number: Array) -> Array:
+        margin = latent.margin(latent.levels(given.mean + given.color(drawn(number)), point.caches))
+        return jnp.bool_(False) if margin is None else (margin <= 0) & (number < _MOST_REDRAWS)
+
+    return drawn(lax.while_loop(outside, lambda number: number + 1, jnp.int32(0)))
 
 
 def _draw(key: Array, state: State, latent: Latent) -> State:
     (scales_key, values_key, sites_key), point, given = jr.split(key, 3), state.point, state.normal
     if latent.scaled:
-        every = min(
-            1 + (latent.size**3 + 3 * latent.size * _loadings(latent)) // (3 * 10**7), 8
-        )  # draws share their scales
+        every = min(1 + _factor_work(latent) // _QUICK_FACTOR, 8)  # so many draws share their scales
         point, given = lax.cond(
             state.drawn % every == 0,
             lambda: scales.draw_scales(
@@ -217,7 +238,7 @@ def _draw(key: Array, state: State, latent: Latent) -> State:
             ),
             lambda: (state.point, state.normal),
         )
-    values = given.mean + given.color(white := jr.normal(values_key, given.mean.shape))
+    values = given.mean + given.color(white := _noise(values_key, given, point, latent))
     (effects, moved), levels = latent.placed(values, point), latent.levels(values, point.caches)
     if latent.integrated:
         pick, *offsets = uniforms(sites_key, (1 + len(latent.integrated), latent.data.shape[1]))
@@ -239,7 +260,9 @@ def _draw(key: Array, state: State, latent: Latent) -> State:
 
 
 def draw(key: Array, state: State, data: Data) -> State:
-    return lax.cond(state.drawn >= 0, lambda: _draw(key, state, Latent(data)), lambda: state)
+    return lax.cond(
+        state.drawn >= 0, lambda: _draw(key, state, Latent(data)), lambda: replace(state, drawn=jnp.int32(0))
+    )
 
 
 def stats(state: State, data: Data) -> Values:
