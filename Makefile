@@ -39,6 +39,7 @@ lint: .venv/.developer
 bench: .venv/.developer
 	$(BIN)/python -m benchmarks.polya_gamma
 	$(BIN)/python -m benchmarks.versus multiocc fastocc crossbill fukaya niwot
+	$(BIN)/python -m benchmarks.small exact laplace spatial
 	$(BIN)/python -m benchmarks.dynamics
 	mkdir -p build && $(BIN)/python -m benchmarks.trends run --out build/trends.csv
 	$(BIN)/python -m benchmarks.trends show --out build/trends.csv

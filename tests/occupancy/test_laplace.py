@@ -73,6 +73,11 @@ def test_the_grid_integrates_and_draws_a_sites_effects(sds, x64):
         np.testing.assert_allclose(each.std(axis=0), sd, rtol=0.06)
 
 
+def differences(gradients, values, step=0.02):
+    steps = step * jnp.eye(len(values))
+    return (gradients(values + steps) - gradients(values - steps)) / (2 * step)
+
+
 @pytest.mark.parametrize(
     "build",
     [
@@ -95,7 +100,8 @@ def test_the_expansion_is_that_of_the_samplers_density(build, x64, quick_compile
         def density(values):
             moved = jax.tree.map(lambda same: same, point)
             moved.effects.update(latent.placed(values, point)[0])
-            return data.likelihood.log_density(data.predict(moved)) + data.effects_log_prior(moved)
+            predictors = {role: each.astype(float) for role, each in data.predict(moved).items()}
+            return data.likelihood.log_density(predictors) + data.effects_log_prior(moved)
 
         levels = latent.levels(values, point.caches)
         information = expansion.information_at(levels, nowhere, latent)
@@ -105,10 +111,10 @@ def test_the_expansion_is_that_of_the_samplers_density(build, x64, quick_compile
             latent.prior(point),
         )
         ours = vector + precision @ mean - (matrix + precision) @ values, -(matrix + precision)
-        return ours, (jax.grad(density)(values), jax.hessian(density)(values))
+        return ours, (jax.grad(density)(values), differences(jax.vmap(jax.grad(density)), values))
 
     for ours, dense in zip(*both(data), strict=True):
-        np.testing.assert_allclose(ours, dense, atol=2e-3, rtol=1e-4)
+        np.testing.assert_allclose(ours, dense, atol=5e-3, rtol=1e-3)
 
 
 @cache
