@@ -49,7 +49,7 @@ bench: .venv/.developer
 	$(BIN)/python -m benchmarks.commands help swiss_tits --warm --out build/bench
 	$(BIN)/python -m benchmarks.prediction build/bench/swiss_tits-1/fit.nc
 	$(BIN)/python -m benchmarks.coverage
-	$(BIN)/python -m benchmarks.commands national national_rare community niwot_tundra dragonflies dragonflies_scarce
+	$(BIN)/python -m benchmarks.commands national national_rare community niwot_tundra niwot_trend dragonflies dragonflies_scarce
 	$(BIN)/python -m benchmarks.commands wood_thrush swiss_birds american_birds --out build/bench
 	$(BIN)/python -m benchmarks.prediction build/bench/american_birds-1/fit.nc --formats tif --what richness
 	$(BIN)/python -m benchmarks.commands grid national_nngp national_trend many_species --fit warmup=30 draws=30

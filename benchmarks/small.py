@@ -61,7 +61,8 @@ prior <- list(mean = 0, var = 2.5^2); extent <- max(apply(data$coords, 2, functi
 priors <- list(beta.normal = prior, alpha.normal = prior, sigma.sq.ig = c(2, 1),
                phi.unif = 1 / qgamma(c(0.995, 0.005), 3, 12 / extent))
 took <- system.time(fit <- spPGOcc(~ elev + elev2, ~ day + tod, data, priors = priors, n.neighbors = 15,
-                    verbose = FALSE, n.batch = {_SPATIAL_DRAWS} * 1.2 / 25, batch.length = 25, n.burn = {_SPATIAL_DRAWS} / 5))
+                    verbose = FALSE, n.batch = {_SPATIAL_DRAWS} * 1.2 / 25, batch.length = 25,
+                    n.burn = {_SPATIAL_DRAWS} / 5))
 write.csv(cbind(fit$beta.samples, fit$alpha.samples, fit$theta.samples), "draws.csv", row.names = FALSE)
 seconds <- took[["elapsed"]] / 1.2
 """
