@@ -106,6 +106,8 @@ def _compared(structure: Structure, record: Record, by: By, at: projection.At) -
         stacks = (np.array([_mean_matrix(each, {**at, name: value}) for each in moving]) for value in values)
     else:
         offered = [*variables(structure), *["quadrat"] * int(structure.distinct["transition"].sum() > 1)]
+        if name == "quadrat" and not offered:
+            raise InputError("There is one transition matrix, so nothing to contrast. Give `transition` a formula.")
         raise InputError(
             f'The transitions do not depend on {name!r}. Fit a model with it in `transition`, as in transition="{name}"'
             f"{f'; or choose from: {listing(offered)}' * bool(offered)}."

@@ -48,6 +48,10 @@ def released(kind, tmp_path):
     return shutil.copytree(STORED / FOLDERS[kind] / "out", tmp_path / "out", dirs_exist_ok=True)
 
 
+def written(kind):
+    return set(fit_files(kind)) - {"contrasts.csv"}  # which needs a formula
+
+
 def contents(folder):
     files = (path for path in folder.rglob("*") if path.is_file() and path.name != ".lock")
     return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
@@ -91,7 +95,7 @@ def test_another_runs_results_go_only_with_overwrite_and_then_all_of_them(first,
     assert refused.exit_code == 2 and "add --overwrite" in refused.stderr and contents(out) == before
     for _ in range(2):  # the second time, they are this release's files
         assert run(then, "--overwrite").exit_code == 0
-        assert set(contents(out)) == {"notes.csv", *fit_files(then)} and not (out / "species").exists()
+        assert set(contents(out)) == {"notes.csv", *written(then)} and not (out / "species").exists()
 
 
 def test_a_batch_replaces_a_fits_index_only_with_overwrite(run, tmp_path):
@@ -147,7 +151,7 @@ def test_a_result_that_another_program_holds_is_one_line(run, tmp_path, monkeypa
         result = run("multistate")
     (line,) = result.stderr.splitlines()
     assert result.exit_code == 1 and "summary.csv" in line and "Close it" in line and "the same command resumes" in line
-    assert run("multistate").exit_code == 0 and set(contents(out)) == set(fit_files("multistate"))
+    assert run("multistate").exit_code == 0 and set(contents(out)) == written("multistate")
 
 
 def test_redirected_output_survives_any_name_in_a_windows_code_page(tmp_path):

@@ -60,7 +60,11 @@ def test_every_figure_draws_with_labelled_axes(fit):
             with pytest.raises(jaxocc.InputError, match=f"has no {name}"):
                 draw()
             continue
-        figure = draw(*ARGUMENTS[fit.model._kind].get(name, []))
+        if name == "contrast":  # tests/multistate draws it, with a formula
+            with pytest.raises(jaxocc.InputError, match="nothing to contrast"):
+                draw()
+            continue
+        figure = draw(*(ARGUMENTS[fit.model._kind] | {"projection": [6]}).get(name, []))
         assert isinstance(figure, Figure) and f"fit.plot.{name}()" in repr(fit.plot)
         figure.savefig(io.BytesIO(), format="svg")  # `$x_$` is not valid TeX, so this fails if it is read as such
         assert figure.get_supxlabel() or any(axes.get_xlabel() for axes in figure.axes), name

@@ -170,7 +170,7 @@ def test_random_intercepts_come_from_a_raster_or_a_constant(fastocc):
 
 
 def test_multistate_takes_no_raster(multistate):
-    with pytest.raises(InputError, match="Multistate has no covariates"):
+    with pytest.raises(InputError, match="Multistate takes no covariates from rasters"):
         multistate.predict(write("elev.tif", NOISE))
 
 

@@ -56,7 +56,9 @@ def test_a_points_likelihood_matches_enumeration(kernel, monkeypatch):
     rng, xy, start = np.random.default_rng(0), cases.grid(3, 2), np.array([0.5, 0.3, 0.2])
     z, y = np.array([rng.permutation(6) % 3 for _ in range(3)]), rng.integers(-1, 3, (3, 6, 2))
     into = np.stack([np.tile(start[:, None], 3), cases.PERSISTENT, cases.PERSISTENT])
-    draw = pointwise.Draw(into, 0.4, None if kernel == "none" else np.array([0.8, 1.3, 0.5]), z)
+    draw = pointwise.Draw(
+        into[:, None], np.array(0.4), None if kernel == "none" else np.array([0.8, 1.3, 0.5]), z, np.zeros(1)
+    )
     paths = cases.histories(3, 1, 3)[..., 0]
     prior = np.log(start[paths[:, 0]]) + np.log(cases.PERSISTENT[paths[:, 1:], paths[:, :-1]]).sum(axis=1)
     for point, ours in enumerate(pointwise.log_likelihood(draw, xy, y.swapaxes(1, 2), y.swapaxes(1, 2))):
