@@ -17,7 +17,7 @@ from jaxocc.cache import cache_folder
 from jaxocc.sampling.backend import for_gpu
 
 _LOCK = threading.RLock()
-# XLA's CPU backend then compiles in under half the time, and a small sweep takes about a tenth longer
+# XLA's CPU backend then compiles in about half the time, and a small sweep takes a tenth to a half longer
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
 # Triton finds no tiling for some thin products, such as MultiOcc's on the Swiss tits, unless it can try them on a card
 _GPU = {"xla_gpu_enable_triton_gemm": False}

@@ -20,6 +20,7 @@ from jaxocc.occupancy.analysis import TermsAnalysis
 from jaxocc.occupancy.experiment import TermsExperiment
 from jaxocc.occupancy.fit import OccupancyFit
 from jaxocc.occupancy.sampler import padding, parameters, program, sweep
+from jaxocc.occupancy.sampler.laplace import limits
 from jaxocc.occupancy.sampler.laplace import sweep as laplace
 from jaxocc.occupancy.sampler.lattice import sweep as lattice
 from jaxocc.occupancy.sampler.shards import SitePartition
@@ -152,10 +153,10 @@ class Occupancy(Model[OccupancyFit]):
         )
 
     def _laplace(self) -> Sampling:
-        laplace.require_suited(self._structure.data)
+        limits.require_suited(self._structure.data)
         exact = self._sampling()
-        working_bytes = self._structure.working_bytes + laplace.working_bytes(exact.data)
-        return replace(exact, sampler=laplace.SAMPLER, working_bytes=working_bytes, brief=laplace.is_brief(exact.data))
+        working_bytes = self._structure.working_bytes + limits.working_bytes(exact.data)
+        return replace(exact, sampler=laplace.SAMPLER, working_bytes=working_bytes, brief=limits.is_brief(exact.data))
 
     def _terms_described(self) -> list[tuple[str, str]]:
         rows = []

@@ -10,7 +10,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import jaxocc
-from jaxocc.occupancy.sampler.laplace import expansion, sites, sweep
+from jaxocc.occupancy.sampler.laplace import expansion, limits, sites
 from jaxocc.occupancy.sampler.laplace.latent import Latent
 from jaxocc.occupancy.sampler.sweep import scattered_start
 from jaxocc.results.assess import importance
@@ -177,7 +177,7 @@ def test_no_draw_has_false_detections_likelier_than_true_ones():
 def test_what_a_normal_cannot_serve_is_refused(monkeypatch):
     with pytest.raises(jaxocc.InputError, match="horseshoe"):
         cases.named("horseshoe", cases.visits()).fit(method="laplace")
-    monkeypatch.setattr(sweep, "MOST_VALUES", 20)
+    monkeypatch.setattr(limits, "MOST_VALUES", 20)
     with pytest.raises(jaxocc.InputError, match="too many.*detection_group_effect"):
         cases.model(cases.visits(), detection="(1 | site:season)").fit(method="laplace")
 
