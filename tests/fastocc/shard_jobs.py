@@ -31,7 +31,7 @@ PADDING = 40  # more rows on every shard, so that any that counted would be plai
 BRIEF = {"seed": 1, "chains": 2, "warmup": 4, "draws": 3}  # before chains amplify a difference in rounding
 LONG = {"small": {"chains": 2, "draws": 1000}, "none": {"chains": 1, "warmup": 150, "draws": 1200}}
 MODELS = {
-    "large": lambda: scheme.build(scheme.visits(2001, 9000), "asor", **scheme.BARE),
+    "large": lambda: scheme.build(scheme.visits(2001, 21_000), "asor", **scheme.BARE),  # too many to pad
     "small": lambda: scheme.build(scheme.visits(), "asor", priors=scheme.priors("asor", False), **scheme.BARE),
     "whole": lambda: scheme.build(scheme.visits(), "asor", **scheme.GROUPED),
     "summed": lambda: scheme.build(scheme.visits(), "asor", summed=True, **scheme.GROUPED),

@@ -17,6 +17,7 @@ import xarray as xr
 
 import jaxocc
 from jaxocc.errors import InputError
+from jaxocc.occupancy.sampler.padding import padded
 from jaxocc.occupancy.sampler.shards import SitePartition, deal
 from tests.engine.toy import Toy
 from tests.fastocc import scheme
@@ -76,8 +77,9 @@ def collectives(path):
     ]
 
 
-def assert_only_summaries_cross(path, model):
-    dense, crossing = sum(term.size for term in model._structure.data.shared), collectives(path)
+def assert_only_summaries_cross(path, model, has_start=False):
+    data = model._structure.data if has_start else padded(model._structure.data)
+    dense, crossing = sum(term.size for term in data.shared), collectives(path)
     dense += model._on_lattice  # the sites' sd joins them
     most = max(dense, len(model._structure.chosen.seasons))
     long = [(kind, shape) for kind, shape in crossing if max(shape, default=0) > most or math.prod(shape) > most**2]
@@ -187,7 +189,7 @@ def test_a_saved_sharded_fit_predicts_and_extends_on_one_device(four_devices):
 @pytest.mark.parametrize("name", ["whole", "summed", "truncated", "none"])
 def test_other_terms_and_fields_follow_the_unsharded_chains(four_devices, name):
     assert_same_chains(jaxocc.load(four_devices / f"{name}.nc"), unsharded(name))
-    assert_only_summaries_cross(four_devices / f"{name}.hlo", built(name))
+    assert_only_summaries_cross(four_devices / f"{name}.hlo", built(name), has_start=name == "none")
 
 
 @pytest.mark.slow
