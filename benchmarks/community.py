@@ -5,7 +5,6 @@ python -m benchmarks.community held_out   # the American birds, with a quarter o
 """
 
 import argparse
-import shutil
 import subprocess
 import tempfile
 import warnings
@@ -15,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import cases
-from benchmarks.measure import on_cores
+from benchmarks.measure import has_r_package, on_cores
 
 _FORMULAS = "elev + forest", "day + duration"
 # With its default priors. Its warm-up is a run of its own, so that only the sampling is timed, as ours is
@@ -71,12 +70,8 @@ def _theirs(seed: int, draws: int) -> tuple[float, float]:
 
 def versus(options: argparse.Namespace) -> None:
     runs = {"Community": _ours}
-    if shutil.which("Rscript") and not subprocess.call(
-        ["Rscript", "-e", "library(spOccupancy)"], stderr=subprocess.DEVNULL
-    ):
+    if has_r_package("spOccupancy"):
         runs["msPGOcc"] = _theirs
-    else:
-        print("R's spOccupancy is not installed, so there is no peer.")
     rates = []
     for name, run in runs.items():
         ess, seconds = on_cores(1, run, options.seed, options.draws)

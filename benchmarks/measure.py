@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -31,6 +32,14 @@ def on_cores(count: int, function: Callable[..., T], *args: Any) -> T:
             return pool.submit(function, *args).result()
     finally:
         os.sched_setaffinity(0, every)
+
+
+def has_r_package(package: str, rscript: str = "Rscript") -> bool:
+    """If not, it says that there is no peer."""
+    loading = [rscript, "-e", f"library({package})"]
+    if not (found := bool(shutil.which(rscript)) and not subprocess.call(loading, stderr=subprocess.DEVNULL)):
+        print(f"R's {package} is not installed, so there is no peer.")
+    return found
 
 
 def median_and_range(values: Sequence[float]) -> str:

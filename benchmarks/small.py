@@ -8,7 +8,6 @@ A peer is used if `Rscript`, or the one that --unmarked names, has its package.
 
 import argparse
 import os
-import shutil
 import subprocess
 import tempfile
 import time
@@ -19,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import median_and_range, on_cores
+from benchmarks.measure import has_r_package, median_and_range, on_cores
 
 FORMULAS = [
     (occupancy, detection)
@@ -166,10 +165,7 @@ def main() -> None:
     os.environ.setdefault("JAXOCC_DATA", str(cache_folder("data")))
     for name in options.names:
         rscript, package = (options.unmarked, "unmarked") if name == "laplace" else ("Rscript", "spOccupancy")
-        if not shutil.which(rscript) or subprocess.call(
-            [rscript, "-e", f"library({package})"], stderr=subprocess.DEVNULL
-        ):
-            print(f"R's {package} is not installed, so there is no peer.")
+        if not has_r_package(package, rscript):
             rscript = None
         ratios = []
         for seed in options.seeds:

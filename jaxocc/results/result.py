@@ -93,8 +93,8 @@ class Result(Generic[A]):
 
     def summary(self, variables: str | list[str] | None = None, prob: float = 0.95) -> pd.DataFrame:
         table = convergence.summarise(self.posterior, self.masks(variables), prob)
-        if "log_weight" in self.record.stats:
-            table["error"] = self._error(self.masks(variables)).by_parameter.to_numpy()
+        if (reported := self._reported_error) is not None:
+            table["error"] = (self._error(self.masks(variables)) if variables else reported).by_parameter.to_numpy()
         if self.settings.approximate:  # independent draws mix perfectly, however far from the posterior they are
             return table.assign(ess_bulk=np.nan, ess_tail=np.nan, r_hat=np.nan, approximation=self.settings.method)
         return table
