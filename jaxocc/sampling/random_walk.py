@@ -8,15 +8,17 @@ from jax import Array, lax
 
 from jaxocc.sampling.backend import unrolled
 
-_STEPS = 8
 
-
-def random_walk(key: Array, log_density: Callable[[Array], Array], start: Array, stride: Array | float) -> Array:
+def random_walk(
+    key: Array, log_density: Callable[[Array], Array], start: Array, stride: Array | float, steps: int = 8
+) -> Array:
     """A few steps of each entry by itself. The best `stride` is about 2.4 sds."""
 
-    def step(old: Array, noise: tuple[Array, Array]) -> tuple[Array, None]:
-        new = old + stride * noise[0]
-        return jnp.where(-noise[1] < log_density(new) - log_density(old), new, old), None
+    def step(held: tuple[Array, Array], noise: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        density = log_density(new := held[0] + stride * noise[0])
+        taken = -noise[1] < density - held[1]
+        return (jnp.where(taken, new, held[0]), jnp.where(taken, density, held[1])), None
 
-    (draw_key, coin_key), shape = jr.split(key), (_STEPS, *start.shape)
-    return lax.scan(step, start, (jr.normal(draw_key, shape), jr.exponential(coin_key, shape)), unroll=unrolled())[0]
+    (draw_key, coin_key), shape = jr.split(key), (steps, *start.shape)
+    noise = jr.normal(draw_key, shape), jr.exponential(coin_key, shape)
+    return lax.scan(step, (start, log_density(start)), noise, unroll=unrolled())[0][0]

@@ -16,9 +16,11 @@ from jaxocc.latent.term import Cache, Effects, Scale, Term
 from jaxocc.likelihoods.likelihood import VISIT_ROLES, Likelihood, Predictors
 from jaxocc.likelihoods.static import Static
 from jaxocc.sampling.across import summed
+from jaxocc.sampling.fusion import uniforms
 from jaxocc.sampling.pytree import pytree, static
 
 SITE = "site"  # the term of independent site effects on occupancy, if there is one
+MANY_SITES = 5000
 
 
 @pytree
@@ -97,6 +99,11 @@ class Data:
         return SITE in self.terms and self.bordered is None and isinstance(self.likelihood, Static)
 
     @property
+    def holds_sites(self) -> bool:
+        """Whether they then only follow in the Hamiltonian move, whose steps so many more dimensions would shorten."""
+        return self.eliminates_sites and self.sites >= MANY_SITES
+
+    @property
     def sites(self) -> int:
         """In all shards."""
         return self.shape[1] if self.shard is None else self.shard.count
@@ -114,6 +121,10 @@ class Data:
         if self.shard is None or SITE not in effects:
             return effects
         return effects | {SITE: self.shard.own_part(effects[SITE])}
+
+    def site_uniforms(self, key: Array, rows: int) -> list[Float[Array, " site"]]:
+        """The same for each site however they are dealt to shards."""
+        return [self.own_part({SITE: row})[SITE] for row in uniforms(key, (rows, self.sites))]
 
     def predict(self, point: Point) -> Predictors:
         return {predictor.role: predictor(point.effects, point.caches) for predictor in self.predictors}

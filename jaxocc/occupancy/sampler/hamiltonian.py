@@ -93,7 +93,7 @@ def update_effects(key: Array, state: State, data: Data) -> State:
         first_pull = _site_pull(start, data.occupancy(without(start, SITE), state.caches), state, data)
 
     def place(white: White) -> tuple[Effects, Array]:
-        effects = displaced(start, shared := color(white[0]), white[1], factors, data)
+        effects = start | displaced(start, shared := color(white[0]), white[1], factors, data)
         if bordered is not None:
             effects[bordered.name] -= follows @ shared
         if not data.eliminates_sites:
@@ -112,7 +112,8 @@ def update_effects(key: Array, state: State, data: Data) -> State:
         gradient, log_likelihood = data.likelihood.gradient_and_value(predictors)
         return back((gradient, jnp.ones(())))[0], lambda: log_likelihood() + log_prior
 
-    white, info = transition(key, gradient_fn, len(precision), {part: start[part] for part in factors}, state, data)
+    moving = {part: start[part] for part in factors if part != SITE or not data.holds_sites}
+    white, info = transition(key, gradient_fn, len(precision), moving, state, data)
     effects = place(white)[0]
     if (margin := data.likelihood.margin(predict(white)[0])) is not None:
         # Rejected here, and not by the density, since a shorter step would make it no rarer

@@ -19,7 +19,9 @@ from jaxocc.occupancy.sampler.fisher import fisher_information, renew_fisher
 from jaxocc.occupancy.sampler.hamiltonian import update_effects
 from jaxocc.occupancy.sampler.recentring import recentre_groups
 from jaxocc.occupancy.sampler.scales import level, update_scales
+from jaxocc.occupancy.sampler.site_effects import update_site_effects
 from jaxocc.occupancy.sampler.state import STORED_NAMES, MetropolisState, State, upgrade
+from jaxocc.occupancy.sampler.stretch import stretch
 from jaxocc.sampling.adaptation import StepSize
 from jaxocc.sampling.hmc import HMCInfo
 from jaxocc.sampling.proposal import Proposal
@@ -165,5 +167,5 @@ WITHOUT_MOVES = Sampler(  # how any sampler of these models starts, and what it 
     stored_names=STORED_NAMES,
     upgrade=upgrade,
 )
-_BLOCKS = renew_fisher, update_effects, recentre_groups, update_scales
+_BLOCKS = renew_fisher, update_effects, recentre_groups, update_site_effects, stretch, update_scales
 SAMPLER = replace(WITHOUT_MOVES, init=init, blocks=_BLOCKS, adapt=adapt, stats=stats)

@@ -42,7 +42,7 @@ def score_information(key: Array, state: LatticeState, data: Data) -> tuple[Fish
     sites, log_sd, old, gain = data.shape[1], state.scales[SITE][0], state.lattice, jnp.exp(state.log_gain)
     occupancy = data.occupancy(without(state.effects, SITE), state.caches)
     detection, expected = data.detection(state.effects, state.caches), Expected(state, data)
-    nodes = quadrature.nodes_at(quadrature.site_uniforms(key, 1, data)[0])
+    nodes = quadrature.nodes_at(data.site_uniforms(key, 1)[0])
     sums = quadrature.marginalise(nodes, old, occupancy, data.static.missed(detection), log_sd, data)
 
     by_unit, by_sd = quadrature.gradient(sums, old, occupancy, log_sd, data)

@@ -15,8 +15,9 @@ from jaxocc.occupancy.sampler.hamiltonian import White, displaced, own_factors, 
 from jaxocc.occupancy.sampler.lattice import quadrature
 from jaxocc.occupancy.sampler.lattice.processes import temporal, update_field_scale, update_temporal_scale
 from jaxocc.occupancy.sampler.lattice.quadrature import Nodes, Sums
-from jaxocc.occupancy.sampler.lattice.relative import LatticeState, actual, multiplied, relative
+from jaxocc.occupancy.sampler.lattice.relative import LatticeState, actual, relative
 from jaxocc.occupancy.sampler.scales import Budget, update_local_scales, update_term_scale
+from jaxocc.occupancy.sampler.stretch import multiplied
 from jaxocc.sampling import cholesky
 from jaxocc.sampling.indexing import total
 
@@ -63,7 +64,7 @@ def _update_effects(key: Array, nodes: Nodes, state: LatticeState, data: Data) -
 
 def _draw_sites(key: Array, nodes: Nodes, given: Callable[[Nodes], Sums], data: Data) -> Array:
     """Choose between each site's lattice and one at a fresh fraction, by Metropolis, and then among its nodes."""
-    fraction, coin, pick = quadrature.site_uniforms(key, 3, data)
+    fraction, coin, pick = data.site_uniforms(key, 3)
     old, new = given(nodes), given(quadrature.nodes_at(fraction))
     moved = jnp.log(coin) < new.log_mass - old.log_mass
     return data.masked(jnp.where(moved, quadrature.chosen(new, pick), quadrature.chosen(old, pick)))

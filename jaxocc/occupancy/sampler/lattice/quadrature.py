@@ -15,8 +15,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxocc.latent.term import single
-from jaxocc.occupancy.sampler.data import SITE, Data
-from jaxocc.sampling.fusion import stored, uniforms
+from jaxocc.occupancy.sampler.data import Data
+from jaxocc.sampling.fusion import stored
 from jaxocc.sampling.indexing import product_by, sum_by, take, total
 
 NODES = 8  # one vector register of float32
@@ -73,10 +73,6 @@ def over_nodes(values: Float[Array, " row*node"]) -> Float[Array, " row"]:
 
 def _odds(logit: Array) -> Array:
     return jnp.exp(jnp.clip(logit, -math.log(_MOST_ODDS), math.log(_MOST_ODDS)))
-
-
-def site_uniforms(key: Array, rows: int, data: Data) -> list[Array]:
-    return [data.own_part({SITE: row})[SITE] for row in uniforms(key, (rows, data.sites))]
 
 
 def nodes_at(fraction: Float[Array, " site"]) -> Nodes:

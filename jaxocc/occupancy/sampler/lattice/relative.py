@@ -4,15 +4,13 @@ Where that sd is large, multiplying the whole predictor by a number hardly chang
 ridge lies along one axis. The Hamiltonian move works in them, and so does all that the warm-up learns.
 """
 
-from dataclasses import replace
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxocc.latent.term import Effects
 from jaxocc.occupancy.sampler.data import SITE, Data
 from jaxocc.occupancy.sampler.lattice.quadrature import Lattice
 from jaxocc.occupancy.sampler.state import State
+from jaxocc.occupancy.sampler.stretch import stretched
 from jaxocc.sampling.pytree import pytree
 from jaxocc.sampling.rotation import Rotation
 
@@ -35,16 +33,9 @@ class LatticeState(State):
         return self.power * (self.scales[SITE][0] - self.proposals[SITE].center[0])
 
 
-def multiplied(effects: Effects, log_factor: Array, data: Data) -> Effects:
-    occupancy = (part for part in data.occupancy.parts if part in effects)
-    return effects | {part: effects[part] * jnp.exp(log_factor).astype(effects[part].dtype) for part in occupancy}
-
-
 def _scaled(state: LatticeState, log_factor: Array, data: Data) -> LatticeState:
-    """With every occupancy effect multiplied by one number, and so their sds, apart from the sites'."""
-    names = (name for name in data.occupancy.designs if name in state.scales and name != SITE)
-    scales = state.scales | {name: state.scales[name].at[0].add(log_factor) for name in names}
-    return replace(state, effects=multiplied(state.effects, log_factor, data), scales=scales)
+    sds = [name for name in data.occupancy.designs if name in state.scales and name != SITE]
+    return stretched(state, log_factor, sds, data)
 
 
 def relative(state: LatticeState, data: Data) -> LatticeState:
