@@ -7,6 +7,7 @@ as though the values had been integrated out.
 """
 
 from collections.abc import Callable
+from itertools import combinations
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +17,11 @@ from jax import Array, lax
 from jaxocc.latent.term import Cache, Effects, Scale, Term
 from jaxocc.sampling.cholesky import Factor
 from jaxocc.sampling.hmc import accept
+from jaxocc.sampling.newton import Stencil
 from jaxocc.sampling.proposal import TARGET, Proposal
+
+_WIDER = 1.5  # a scale's variance, over that with the white noise held
+_EXPECTED = 0.5  # the rate of acceptance of proposals from the Laplace approximation
 
 
 class Approximation(NamedTuple):
@@ -50,6 +55,13 @@ class Position(NamedTuple):
 class Effort(NamedTuple):
     proposal: Proposal
     tries: Array | int
+    searching: Array | None = None  # None if it never is
+
+
+class Outcome(NamedTuple):
+    position: Position
+    acceptance: Array  # the tries' mean probability
+    laplace: Proposal | None  # of the scale. It means nothing unless this was a search
 
 
 def place(normal: Approximation, present: Array, white: Array, first: Array) -> tuple[Array, Array, Array]:
@@ -60,36 +72,54 @@ def place(normal: Approximation, present: Array, white: Array, first: Array) -> 
     return jnp.where(first, present, values), white, -normal.factor.log_det
 
 
-def update_scale(
-    key: Array, term: Term, start: Position, conditional: Conditional, effort: Effort
-) -> tuple[Position, Array]:
-    """The position after some tries, and their mean probability of acceptance."""
-    (proposal, tries), count = effort, term.scalars
-    Held = tuple[Position, Effects, Array]  # with the white noise, and its log density
+Held = tuple[Position, Effects, Array]  # with the white noise, and the log density of the scale given that
 
-    def evaluate(scale: Scale, cache: Cache, white: Effects, first: Array) -> Held:
-        placed: Effects = {}
-        white, total = dict(white), term.scale_log_prior(scale) - proposal.log_reference(scale[:count])
-        for name, present in conditional.noncentered.items():
-            assert conditional.approximate is not None
-            normal = conditional.approximate(name, scale, cache, placed)
-            placed[name], white[name], log_jacobian = place(normal, present, white[name], first)
-            total += log_jacobian
-        log_density, effects = conditional.log_density(placed, scale, cache)
-        return Position(scale, cache, effects), white, total + log_density
 
-    def attempt(index: Array, carry: tuple[Held, Array]) -> tuple[Held, Array]:
-        # Pass 0 evaluates the present scale, so that the density is compiled once
-        ((scale, cache, _), white, log_density), accepted = carry
-        first, (draw_key, coin_key) = index == 0, jr.split(jr.fold_in(key, index))
-        scale = jnp.where(first, scale, scale.at[:count].set(proposal.draw(draw_key, scale[:count])))
-        if cache is not None and count > 1:
-            cache = lax.cond(first, lambda: carry[0][0].cache, lambda: term.cache(scale))
-        new = evaluate(scale, cache, white, first)
-        log_ratio = jnp.where(jnp.isfinite(new[2]), new[2] - log_density, -jnp.inf)
-        kept = lax.cond(first | accept(coin_key, log_ratio), lambda: new, lambda: carry[0])
-        return kept, accepted + jnp.where(first, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+def _evaluate(term: Term, conditional: Conditional, free: Array, held: Held, first: Array) -> Held:
+    """At these values of the unknown hyperparameters; or the `first` time, at the present ones."""
+    (scale, cache, _), white, count = held[0], dict(held[1]), term.scalars
+    scale = jnp.where(first, scale, scale.at[:count].set(free))
+    if cache is not None and count > 1:
+        cache = lax.cond(first, lambda: held[0].cache, lambda: term.cache(scale))
+    placed: Effects = {}
+    total = term.scale_log_prior(scale)
+    for name, present in conditional.noncentered.items():
+        assert conditional.approximate is not None
+        normal = conditional.approximate(name, scale, cache, placed)
+        placed[name], white[name], log_jacobian = place(normal, present, white[name], first)
+        total += log_jacobian
+    log_density, effects = conditional.log_density(placed, scale, cache)
+    return Position(scale, cache, effects), white, total + log_density
 
-    begin = (start, conditional.noncentered, jnp.zeros(())), jnp.zeros(())
-    (end, _, _), accepted = lax.fori_loop(0, tries + 1, attempt, begin)
-    return end, jnp.where(tries > 0, accepted / jnp.maximum(tries, 1), TARGET)
+
+def update_scale(key: Array, term: Term, start: Position, conditional: Conditional, effort: Effort) -> Outcome:
+    """Some tries. While `searching`, a Newton step towards the mode takes their place, which is no valid transition."""
+    (proposal, tries, searching), count = effort, term.scalars
+    stencil = Stencil(proposal.covariance, list(combinations(range(count), 2)))
+    size = len(stencil.offsets)
+
+    def attempt(index: Array, carry: tuple[Held, Array, Array]) -> tuple[Held, Array, Array]:
+        # Pass 0 evaluates the present scale, and the search shares this loop, so that the density is compiled once
+        (held, accepted, heights), first = carry, index == 0
+        (draw_key, coin_key), here = jr.split(jr.fold_in(key, index)), held[0].scale[:count]
+        free = proposal.draw(draw_key, here)
+        if searching is not None:
+            offset = jnp.where(index < size, stencil.offsets[index], stencil.step(heights).change)
+            free = jnp.where(searching, start.scale[:count] + offset, free)
+        new = _evaluate(term, conditional, free, held, first)
+        gain = jnp.where(jnp.isfinite(new[2]), new[2] - held[2], -jnp.inf)
+        log_ratio = gain - proposal.log_reference(free) + proposal.log_reference(here)
+        taken = accept(coin_key, log_ratio)
+        if searching is not None:
+            taken, heights = jnp.where(searching, gain > 0, taken), heights.at[index].set(new[2], mode="drop")
+        kept = lax.cond(first | taken, lambda: new, lambda: held)
+        return kept, accepted + jnp.where(first, 0, jnp.exp(jnp.minimum(log_ratio, 0))), heights
+
+    begin = (start, conditional.noncentered, jnp.zeros(())), jnp.zeros(()), jnp.zeros(size)
+    passes = 1 + (tries if searching is None else jnp.where(searching, size, tries))
+    (end, _, _), accepted, heights = lax.fori_loop(0, passes, attempt, begin)
+    acceptance = jnp.where(tries > 0, accepted / jnp.maximum(tries, 1), TARGET)
+    if searching is None:
+        return Outcome(end, acceptance, None)
+    laplace = Proposal(end.scale[:count], _WIDER * stencil.step(heights).covariance, jnp.ones(()))
+    return Outcome(end, jnp.where(searching, _EXPECTED, acceptance), laplace)

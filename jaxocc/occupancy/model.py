@@ -138,13 +138,11 @@ class Occupancy(Model[OccupancyFit]):
                 'posterior by another method, use method="nuts".'
             )
         data, on_lattice = self._structure.data, self._on_lattice
-        # So many visits leave the information little to vary, and chains without site effects find their way sooner
-        warmup = 150 if len(data.likelihood.seen) > 500_000 or on_lattice else 250
         working_bytes = self._structure.working_bytes + (lattice.working_bytes(data) if on_lattice else 0)
         return Sampling(
             lattice.SAMPLER if on_lattice else sweep.SAMPLER,
             data,
-            warmup,
+            lattice.WARMUP if on_lattice else sweep.usual_warmup(data),
             working_bytes,
             partition=SitePartition,
             program=program.PROGRAM,

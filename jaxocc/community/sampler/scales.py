@@ -42,7 +42,7 @@ def _move(
 
     start = Position(state.scales[name], state.caches[name], present)
     effort = Effort(state.proposals[name], jnp.where(state.climbing, 0, _TRIES))
-    end, acceptance = update_scale(key, term, start, Conditional(present, approximate, log_density), effort)
+    end, acceptance, _ = update_scale(key, term, start, Conditional(present, approximate, log_density), effort)
     scales, caches = state.scales | {name: end.scale}, state.caches | {name: end.cache}
     return replace(state, scales=scales, caches=caches, acceptances=state.acceptances | {name: acceptance}), end.effects
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -23,6 +24,7 @@ from jaxocc.sampling.fusion import stored
 from jaxocc.sampling.indexing import sum_by, take, total
 from jaxocc.sampling.proposal import Proposal
 
+_SITES_SEARCH = 5  # the first sweep that searches for their sd, which must wait for the other terms
 M = TypeVar("M", bound=MetropolisState)
 S = TypeVar("S", bound=State)
 
@@ -44,11 +46,12 @@ class Budget(NamedTuple):
 
 
 def _budget(term: Term, data: Data) -> Budget:
+    width = 1.5 if data.holds_sites else 1
     if term.projected:
-        return Budget(1.2, 6)
+        return Budget(1.0 if data.holds_sites else 1.2, 6, width)
     if term.name in data.detection.designs or not isinstance(data.likelihood, Static):
-        return Budget(1.2, 3)
-    return Budget(3.0, 12, width=2) if term.scalars > 1 else Budget(1.2, 12)
+        return Budget(1.2, 3, width)
+    return Budget(3.0, 12, width=2) if term.scalars > 1 else Budget(1.2, 12, width)
 
 
 def level(predictor: Array, role: str, data: Data) -> Array:
@@ -61,7 +64,10 @@ def move(key: Array, term: Term, conditional: Conditional, moving: list[str], ef
     """`update_scale` within a state. `moving` names the effects that the conditional's density gives."""
     name = term.name
     start = Position(state.scales[name], state.caches[name], {part: state.effects[part] for part in moving})
-    end, acceptance = update_scale(key, term, start, conditional, effort)
+    end, acceptance, laplace = update_scale(key, term, start, conditional, effort)
+    if effort.searching is not None:
+        proposal = jax.tree.map(partial(jnp.where, effort.searching), laplace, state.proposals[name])
+        state = replace(state, proposals=state.proposals | {name: proposal})
     return replace(
         state,
         effects=state.effects | end.effects,
@@ -201,6 +207,9 @@ def update_scales(key: Array, state: State, data: Data) -> State:
     for number, name in enumerate(names):
         term, each = data.terms[name], jr.fold_in(key, number)
         effort = _budget(term, data).effort(name, state)
+        if data.holds_sites:  # so many data make a scale's posterior far narrower than a first proposal
+            placed = state.step_size.count >= (_SITES_SEARCH if name == SITE else 0)
+            effort = effort._replace(searching=state.climbing & placed)
         if name == SITE and data.eliminates_sites:
             state = update_site_scale(each, effort, state, data)
         else:

@@ -36,10 +36,8 @@ def update_site_effects(key: Array, state: State, data: Data) -> State:
 
     (arc_key, sites_key), sd = jr.split(key), jax.lax.rsqrt(state.fisher.own[SITE] + precision)
     arc, (noise, coin) = jr.uniform(arc_key, (), jnp.float32, *_ARCS), data.site_uniforms(sites_key, 2)
-    (before, gradient), momentum = (
-        with_gradient(old := state.effects[SITE]),
-        stored(ndtri(data.masked(noise - 0.5) + 0.5)),
-    )
+    momentum = stored(data.masked(ndtri(noise)))
+    before, gradient = with_gradient(old := state.effects[SITE])
     halfway = momentum + jnp.tan(arc / 2) * sd * gradient
     after, gradient = with_gradient(new := old + jnp.sin(arc) * sd * halfway)
     log_ratio = after - before + (momentum**2 - (halfway + jnp.tan(arc / 2) * sd * gradient) ** 2) / 2

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -28,7 +29,8 @@ from jaxocc.sampling.proposal import Proposal
 
 _ACCEPTANCE = 0.8
 _RENEW_EVERY = 10
-_CLIMB = 12  # sweeps
+_CLIMB, _SEARCH = 12, 10  # sweeps
+_SEARCH_WORTH = 30  # the sweeps of learning that the proposals from a search count as
 _FIRST_MARGIN = 1.5
 M = TypeVar("M", bound=MetropolisState)
 S = TypeVar("S", bound=State)
@@ -132,9 +134,16 @@ def adapt(
     warmup: Warmup,
     renewal: Callable[[Array, Array], Array] = _renewal,
     acceptance: float = _ACCEPTANCE,
+    may_search: bool = True,
 ) -> S:
     """`renewal` is the weight of fresh information, after so many sweeps of so many. `acceptance` is HMC's aim."""
-    state, done = adapt_proposals(state, data, warmup), warmup.iteration.astype(float)
+    done, climb = warmup.iteration.astype(float), jnp.minimum(_CLIMB, warmup.total / 10)
+    if data.holds_sites and may_search:
+        learnt = adapt_proposals(state, data, warmup._replace(iteration=warmup.iteration + _SEARCH_WORTH)).proposals
+        state = replace(state, proposals=jax.tree.map(partial(jnp.where, state.climbing), state.proposals, learnt))
+        climb = jnp.minimum(_SEARCH, warmup.total / 3)
+    else:
+        state = adapt_proposals(state, data, warmup)
 
     def averaged(old: Array, new: Array) -> Array:
         return old + (4 / (done + 4)).astype(old.dtype) * (new - old)
@@ -147,8 +156,14 @@ def adapt(
         levels=jax.tree.map(averaged, state.levels, _levels(state, data)),
         yields=jax.tree.map(averaged, state.yields, worth),
         step_size=state.step_size.update(state.info.acceptance, acceptance, done + 1 == warmup.total, largest=1),
-        climbing=done + 1 < jnp.minimum(_CLIMB, warmup.total / 10),
+        climbing=done + 1 < climb,
     )
+
+
+def usual_warmup(data: Data) -> int:
+    """Many visits leave the information little to vary. A search finds the scales, unless a field has innovations."""
+    warmup = 150 if len(data.likelihood.seen) > 500_000 else 250
+    return warmup // 3 if data.holds_sites and all(len(term.parts) == 1 for term in data.terms.values()) else warmup
 
 
 def stats(state: State, data: Data) -> Values:

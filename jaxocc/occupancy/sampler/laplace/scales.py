@@ -14,9 +14,9 @@ from jaxocc.occupancy.sampler.data import Point
 from jaxocc.occupancy.sampler.laplace.expansion import Expansion, Normal, normal
 from jaxocc.occupancy.sampler.laplace.latent import Latent
 from jaxocc.sampling.hmc import accept
+from jaxocc.sampling.newton import Stencil
 from jaxocc.sampling.proposal import Proposal
 
-_WIDEST_DIFFERENCE, _LONGEST_STEP, _LEAST_CURVATURE = 0.7, 1.0, 0.5
 _REACH, _SLACK = 3.0, 0.5  # in sds, and in log density
 
 
@@ -41,30 +41,19 @@ def _at(free: Float[Array, " hyperparameter"], point: Point, latent: Latent) -> 
 def newton_step(
     expansion: Expansion, point: Point, proposal: Proposal, weight: Array, latent: Latent
 ) -> tuple[Point, Proposal, Array]:
-    """So much of each term's, by central differences about an sd wide, along the axes of the last covariance.
-
-    Returns too a proposal that is centred there, and the length of the whole step, in sds.
-    """
-    here, axes = joined(point, latent), np.eye(len(proposal.center))
-    root = jnp.linalg.cholesky(proposal.covariance)
-    root /= jnp.maximum(jnp.abs(root).max(axis=0) / _WIDEST_DIFFERENCE, 1)
-    pairs = [pair for each in _places(latent).values() for pair in combinations(each, 2)]
-    directions = np.vstack([axes, *(axes[i] + axes[j] for i, j in pairs)])
-    stencil = here + np.vstack([0 * axes[0], directions, -directions]) @ root.T
-    heights = lax.map(lambda free: normal(expansion, _at(free, point, latent), latent).log_marginal, stencil)
-    ahead, behind = jnp.nan_to_num(heights[1:] - heights[0], nan=-1).reshape(2, -1)
-
-    second = -(ahead + behind)
-    curvature = jnp.diag(second[: len(here)])
-    for row, (i, j) in enumerate(pairs, len(here)):
-        curvature = curvature.at[[i, j], [j, i]].set((second[row] - second[i] - second[j]) / 2)
-    inverse = jnp.linalg.inv(root)
-    values, vectors = jnp.linalg.eigh(inverse.T @ curvature @ inverse)
-    covariance = vectors / jnp.maximum(jnp.abs(values), _LEAST_CURVATURE) @ vectors.T
-    step = covariance @ (gradient := inverse.T @ (ahead - behind)[: len(here)] / 2)
-    mode = here + weight * step / jnp.maximum(jnp.abs(step).max() / _LONGEST_STEP, 1)
-    covariance = proposal.covariance + weight * (covariance - proposal.covariance)
-    return _at(mode, point, latent), Proposal(mode, covariance, jnp.ones(())), jnp.sqrt(step @ gradient)
+    """So much of each term's. Returns too a proposal that is centred there, and the whole step's length, in sds."""
+    here = joined(point, latent)
+    stencil = Stencil(
+        proposal.covariance, [pair for each in _places(latent).values() for pair in combinations(each, 2)]
+    )
+    step = stencil.step(
+        lax.map(lambda free: normal(expansion, _at(free, point, latent), latent).log_marginal, here + stencil.offsets)
+    )
+    mode, covariance = (
+        here + weight * step.change,
+        proposal.covariance + weight * (step.covariance - proposal.covariance),
+    )
+    return _at(mode, point, latent), Proposal(mode, covariance, jnp.ones(())), step.sds
 
 
 def draw_scales(

@@ -16,7 +16,7 @@ from jaxocc.occupancy.sampler.lattice.quadrature import Lattice, shares
 from jaxocc.occupancy.sampler.lattice.relative import LatticeState, relative
 from jaxocc.occupancy.sampler.recentring import recentre_groups
 
-FEWEST_SITES = 1000
+FEWEST_SITES, WARMUP = 1000, 150
 MEAN_SEASONS, MOST_SEASONS = 3, 100  # with a visit, at a site. The second keeps the lattice's products within range
 _RENEW_EVERY, _ROTATE_EVERY = 5, 15
 _ACCEPTANCE = 0.92  # of the Hamiltonian move. Its steps are a small part of a sweep, and a rejection wastes much of one
@@ -59,8 +59,8 @@ def _renewal(done: Array, total: Array) -> Array:
 
 
 def adapt(state: LatticeState, data: Data, warmup: Warmup) -> LatticeState:
-    learnt, rotation = sweep.adapt(relative(state, data), data, warmup, _renewal, _ACCEPTANCE), state.rotation
-    if rotation is not None:
+    learnt = sweep.adapt(relative(state, data), data, warmup, _renewal, _ACCEPTANCE, may_search=False)
+    if (rotation := state.rotation) is not None:
         due = warmup.iteration % _ROTATE_EVERY == _ROTATE_EVERY - 1
         rotation = lax.cond(due, lambda: field_rotation(data.shared[-1], learnt, data), lambda: state.rotation)
     return replace(learnt, effects=state.effects, scales=state.scales, rotation=rotation)
