@@ -17,6 +17,7 @@ from jaxocc.engine.convergence import summarise
 from jaxocc.engine.runtime import precision
 from jaxocc.engine.sampler import SLOTS, run_chunk, start_chain
 from jaxocc.multiocc.sampler import gradient
+from jaxocc.multistate.sampler import sweep as multistate
 from jaxocc.sampling.backend import tracing_for
 from tests.engine.toy import Toy
 from tests.gpu_models import MODELS
@@ -112,11 +113,15 @@ def test_float64_stays_off_the_long_arrays(name, least):
 @pytest.mark.parametrize("name", ["multiocc", "asor", "summed", "nngp", "grid", "large grid", "tiles"])
 def test_a_gpus_batch_of_chains_starts_as_they_would_alone_on_a_cpu(name, monkeypatch):
     """Rounding differs, and chains amplify that, so only the first few sweeps can agree."""
+    monkeypatch.setattr(multistate, "draw_occupants_in_rounds", multistate.draw_occupants)  # which draws other numbers
     options = {"seed": 1, "chains": 2, "warmup": 2, "draws": 1, "device": "cpu"}
     alone = built(name).fit(**options)
     monkeypatch.setattr(devices, "batches_chains", lambda device: True)
+    jax.clear_caches()
     with tracing_for(gpu=True):
-        xr.testing.assert_allclose(built(name).fit(**options).posterior, alone.posterior, rtol=0.01, atol=0.01)
+        batched = built(name).fit(**options)
+    jax.clear_caches()
+    xr.testing.assert_allclose(batched.posterior, alone.posterior, rtol=0.01, atol=0.01)
 
 
 def test_the_benchmark_tells_posteriors_apart_only_beyond_monte_carlo_error():

@@ -11,6 +11,7 @@ from jaxocc.community.analysis import CommunityAnalysis
 from jaxocc.community.experiment import CommunityExperiment, simulated_results
 from jaxocc.community.fit import CommunityFit
 from jaxocc.community.sampler import program, sweep
+from jaxocc.community.sampler.laplace import sweep as laplace
 from jaxocc.community.structure import CommunityStructure
 from jaxocc.community.traits import read_traits
 from jaxocc.engine.memory import BASE, require_memory
@@ -154,6 +155,12 @@ class Community(Model[CommunityFit]):
         structure = self._structure
         warmup = 400 if structure.factors else 200
         return Sampling(sweep.SAMPLER, structure.data, warmup, structure.working_bytes, program=program.PROGRAM)
+
+    def _laplace(self) -> Sampling:
+        laplace.require_suited(data := self._structure.data)
+        return Sampling(
+            laplace.SAMPLER, data, 0, self._structure.working_bytes + laplace.working_bytes(data), brief=True
+        )
 
     def _runner(self, settings: Any) -> Any:
         if settings.method != "gibbs":

@@ -28,6 +28,7 @@ Draws = dict[str, np.ndarray]  # each (chain, draw, ...)
 Reached = tuple[tuple[Draws, Draws], Any]  # a leg's draws and stats, and its snapshot if it has one
 
 FIRST_CHECK = 200  # draws a chain before convergence is first judged
+MANY_CHAINS = 8  # in a batch, which is then judged after half as many
 FEWEST_DRAWS = 8  # kept even when time has run out, so that there is something to write
 SNAPSHOTS = 64  # the most a chain keeps, unless they are small and its sampler asks for more
 SNAPSHOT_BYTES = 2**24
@@ -127,6 +128,7 @@ class Loop:
         self.sweeps_per_chunk, self.device = SLOTS if brief else 1, devices.choose_device("auto")
         self.batched, run.device = devices.batches_chains(self.device), self.device.platform
         self.together = len(run.chains) if self.batched else 1  # chains in one call
+        self.first_check = FIRST_CHECK // (2 if self.together >= MANY_CHAINS else 1)
         began = time.perf_counter()
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._prepare(data)))
         self.snapshots = size and max(SNAPSHOTS, min(sampler.most_snapshots, SNAPSHOT_BYTES // size))
@@ -289,7 +291,7 @@ class Loop:
 
     def sample_until(self, shortfall: Callable[[Draws], float], target_ess: float) -> None:
         """Draw until `shortfall`, the factor by which the run still seems too short, is at most 1."""
-        run, length = self.run, self.run.plan.setdefault("length", max(FIRST_CHECK, self.run.length))
+        run, length = self.run, self.run.plan.setdefault("length", max(self.first_check, self.run.length))
         while True:
             self.sample(length)
             if run.out_of_time or (factor := shortfall(run.draws)) <= 1:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import psutil
 
+from jaxocc.engine import devices
 from jaxocc.engine.devices import Device, DeviceName, device_for
 from jaxocc.engine.loop import SNAPSHOTS
 from jaxocc.engine.runtime import cores, precision
@@ -17,6 +18,7 @@ from jaxocc.errors import InputError
 
 BASE = 10**9  # Python, the libraries, and compiling
 USUAL_DRAWS = 1000  # a chain, in a run that goes on until it converges
+_FILLS_A_GPU, _MOST_COPIES = 5 * 10**8, 4  # the first is of `Footprint.work`, over all the chains
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -82,6 +84,12 @@ class Footprint(NamedTuple):
         """Where so many chains should run."""
         work = self.work * math.ceil(chains / cores())
         return device_for(asked, work, self.data + chains * (self.chain + self.sweep // 2))
+
+    def copies(self, device: Device, chains: int) -> int:
+        """How many times so many chains to run. A GPU's sweep waits on its kernels' launches until there is more work."""
+        if not devices.batches_chains(device):
+            return 1
+        return int(min(max(_FILLS_A_GPU // (chains * self.work), 1), _MOST_COPIES))
 
     def total(self, chains: int, draws: int | None, share: float | None = None) -> int:
         """In a sharded fit, one chain is swept at a time, and this process does a `share` of that."""

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 
-from jaxocc.engine.loop import FIRST_CHECK, Draws, Loop, Run, snapshot_stride
+from jaxocc.engine.loop import Draws, Loop, Run, snapshot_stride
 from jaxocc.engine.progress import Progress
 from jaxocc.engine.sampler import Chain, Data, Moments, Sampler
 
@@ -148,7 +148,7 @@ class PartsLoop(Loop):
         """Add rounds of draws for each part until it has converged, and then thin them to the length of one."""
         run, plan, paces = self.run, self.run.plan, self.run.paces
         assert paces is not None
-        length = max(FIRST_CHECK, run.length, math.ceil(3.2 * target_ess / len(run.chains)))
+        length = max(self.first_check, run.length, math.ceil(3.2 * target_ess / len(run.chains)))
         length += -length % snapshot_stride(length)  # so that thinning keeps the draws that have snapshots
         length = plan.setdefault("length", length)
         due = plan.setdefault("due", np.ones(len(paces)))  # the rounds at which each is next judged; NaN once converged

@@ -95,7 +95,8 @@ class Model(ABC, Generic[F]):
 
         Args:
             seed: the same seed gives the same draws. Without one, one is chosen and kept as `fit.seed`.
-            chains: how many chains, each from its own dispersed start. They share the cores.
+            chains: how many chains, each from its own dispersed start. They share the cores. By default 4; or on a
+                GPU, without `draws` or `init`, as many as fill it, up to 16.
             warmup: sweeps a chain spends tuning itself, which are discarded.
             draws: draws to keep from each chain. Without it, the run goes on until R-hat is at most 1.01 and the
                 effective sample size reaches `target_ess`, for every reported parameter.

@@ -13,7 +13,7 @@ from jaxocc._version import __version__
 from jaxocc.engine import methods
 from jaxocc.engine.convergence import shortfalls
 from jaxocc.engine.devices import Device, DeviceName, choose_device, running_on
-from jaxocc.engine.loop import FEWEST_DRAWS, FIRST_CHECK, Draws, Loop, Run, start_chains
+from jaxocc.engine.loop import FEWEST_DRAWS, Draws, Loop, Run, start_chains
 from jaxocc.engine.memory import Footprint, require_memory
 from jaxocc.engine.parts import PartsLoop
 from jaxocc.engine.progress import Progress
@@ -46,6 +46,7 @@ class Plan:
     shards: Shards | None
     data: Data  # that the shards were dealt from
     memory: int  # in bytes
+    copies: int = 1  # chains from each start. A checkpoint keeps those that it began with, on any device
 
 
 @dataclass(frozen=True)
@@ -104,9 +105,11 @@ class Runner:
         data = self._data(starts)
         split = None if shards is None else self._shards(data, shards, where.platform)
         share = None if split is None else len(split.local) / len(split.devices)
-        memory = self.footprint.total(len(starts), draws, share)
+        free = chains is None and draws is None and init is None and shards is None
+        copies = self.footprint.copies(where, len(starts)) if free else 1
+        memory = self.footprint.total(copies * len(starts), draws, share)
         require_memory(memory, "This fit", "Use fewer `chains`, fewer `draws` with more `thin`, or a smaller model.")
-        return Plan(starts, warmup, draws, thin, deadline, where, split, data, memory)
+        return Plan(starts, warmup, draws, thin, deadline, where, split, data, memory, copies)
 
     def _shards(self, data: Data, count: int, platform: str) -> Shards:
         if self.sampling.partition is None:
@@ -163,7 +166,7 @@ class Runner:
 
     def _start(self, data: Data, plan: Plan) -> Run:
         began, sampling = time.perf_counter(), self.sampling
-        given = sampling.sampler, data, self.settings.seed, plan.starts
+        given = sampling.sampler, data, self.settings.seed, plan.starts * plan.copies
         chains = start_chains(*given, sampling.brief) if plan.shards is None else start_sharded(plan.shards, *given)
         run = Run(chains, sampling.warmup if plan.warmup is None else plan.warmup, plan.thin)
         run.seconds["compile"] = time.perf_counter() - began
@@ -201,7 +204,7 @@ class Runner:
             loop.checkpoint = checkpoint
             loop.unpadded = None if data is self.sampling.data else self.variables.unpadded
             length = (
-                run.plan.get("length", FIRST_CHECK)
+                run.plan.get("length", loop.first_check)
                 if draws is None
                 else run.plan.setdefault("length", run.length + draws)
             )

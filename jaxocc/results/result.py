@@ -61,7 +61,13 @@ class Result(Generic[A]):
 
     def _error(self, masks: convergence.Masks) -> importance.Error:
         log_weights = self.record.stats["log_weight"].to_numpy()
-        return importance.measure(*convergence.flatten(self.posterior, masks), log_weights)
+        if log_weights.ndim == 2:
+            return importance.measure(*convergence.flatten(self.posterior, masks), log_weights)
+        first, number = self.posterior.isel(chain=[0], draw=[0]), np.arange(log_weights.shape[2])
+        species = first["species"].copy(data=number)
+        owners = first[list(masks)].map(lambda each: each.notnull() * 0 + (species if "species" in each.dims else -1))
+        owner = convergence.flatten(owners, masks)[1].ravel().astype(int)
+        return importance.measure_species(*convergence.flatten(self.posterior, masks), owner, log_weights)
 
     @cached_property
     def cautions(self) -> list[str]:

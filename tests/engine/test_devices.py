@@ -66,10 +66,22 @@ def test_an_absent_gpu_says_how_to_install_one(monkeypatch):
 
 
 def test_a_batch_of_chains_draws_what_they_would_alone(monkeypatch):
-    alone = Toy(0.9).fit(seed=3, thin=2)
+    alone = Toy(0.9).fit(seed=3, chains=4, thin=2)
     monkeypatch.setattr(devices, "batches_chains", lambda device: True)
-    batched = Toy(0.9).fit(seed=3, thin=2)
+    batched = Toy(0.9).fit(seed=3, chains=4, thin=2)
     for name in ("posterior", "running", "snapshots", "sampler_state"):
         xr.testing.assert_allclose(batched._groups[name], alone._groups[name])
     with pytest.raises(SamplingError, match=r"`count`.*iteration 61"):
         Toy(breaks_at=60).fit(seed=1)
+
+
+def test_a_gpu_runs_many_short_chains_unless_told_otherwise_and_a_cpu_resumes_them(monkeypatch, tmp_path):
+    few = Toy(0.5).fit(seed=3).posterior
+    with monkeypatch.context() as gpu:
+        gpu.setattr(devices, "batches_chains", lambda device: True)
+        assert [memory.Footprint(0, 0, 0, work, 0, 0).copies(GPU, 4) for work in (10**6, 6 * 10**7, 10**9)] == [4, 2, 1]
+        many = Toy(0.5).fit(seed=3, checkpoint=tmp_path / "run")
+        assert Toy().fit(seed=3, draws=10).posterior.sizes["chain"] == 4
+    assert many.converged and many.posterior.sizes["chain"] == 16
+    assert many.posterior.sizes["draw"] <= few.sizes["draw"]
+    xr.testing.assert_equal(Toy(0.5).fit(seed=3, checkpoint=tmp_path / "run").posterior, many.posterior)

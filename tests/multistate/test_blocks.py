@@ -14,7 +14,7 @@ from scipy import stats
 from jaxocc import Census, Multistate
 from jaxocc.multistate import density, derived
 from jaxocc.multistate.arrays import Community
-from jaxocc.multistate.sampler import dynamics, occupants
+from jaxocc.multistate.sampler import dynamics, occupants, rounds
 from jaxocc.multistate.sampler.reading_error import update_error
 from jaxocc.sampling.dirichlet import draw_gamma, overrelax_dirichlet
 from jaxocc.spatial.smoother import composition, draw_nearby, lay_tiles
@@ -133,11 +133,14 @@ MATRIX = np.array([[0.8, 0.35], [0.2, 0.65]])
         (occupants.draw_occupants, 3, 0.5, "full"),
         (occupants.draw_occupants, 2, 0.3, "full"),
         (occupants.draw_occupants, 2, 0.5, "none"),
+        (rounds.draw_occupants_in_rounds, 3, 0.5, "full"),
+        (rounds.draw_occupants_in_rounds, 2, 0.3, "none"),
         (occupants.draw_occupants_given_sources, 2, 0.3, "full"),
         (occupants.swap_occupants, 2, 0.1, "full"),
     ],
 )
 def test_true_states_move_and_keep_their_exact_conditional(move, size, least_change, kernel, monkeypatch):
+    monkeypatch.setattr(rounds, "ROUNDS", size - 1)  # so that two points move together
     model = cases.retiled(cases.table(XY, range(4), READINGS), size, monkeypatch, kernel=kernel)
     z = cases.histories(4, 3, 2)
     weight = np.exp(cases.dense_log_likelihood(READINGS, z, XY, 2, kernel, 0.6, [0.7, 1.2], 0.5))
@@ -159,13 +162,14 @@ def test_true_states_move_and_keep_their_exact_conditional(move, size, least_cha
     assert_means(after[:, :, None] * after[:, None], (surveyed.T * weight) @ surveyed)
 
 
-def test_many_replicates_do_not_underflow():
+@pytest.mark.parametrize("move", [occupants.draw_occupants, rounds.draw_occupants_in_rounds])
+def test_many_replicates_do_not_underflow(move):
     """Both states have overwhelming support from one point's readings, but one has far more."""
     readings = np.zeros((2, 2, 90), int)
     readings[:, 0, :50], readings[:, 1] = 1, np.array([0, 1])[:, None]
     model = Multistate(Census(cases.table(cases.grid(2, 1), [0, 1], readings)), "none")
     start = cases.community(model, MATRIX, [0.5, 0.5], 0.01, [1, 1, 0])
-    drawn = jax.jit(occupants.draw_occupants)(jr.key(0), start, cases.only_quadrat(model), model._data)
+    drawn = jax.jit(move)(jr.key(0), start, cases.only_quadrat(model), model._data)
     assert cases.by_point(model, drawn.occupants).tolist() == [[1, 0], [0, 1]]
 
 

@@ -17,6 +17,8 @@ from jaxocc.multistate import pointwise
 from jaxocc.multistate.analysis import _draws
 from jaxocc.multistate.draws import QuadratDraws
 from jaxocc.multistate.regression import focus, moves, occupants, simulate, sweep, transitions
+from jaxocc.multistate.sampler import rounds
+from jaxocc.sampling.backend import tracing_for
 from jaxocc.spatial.smoother import lay_tiles
 from jaxocc.studies import Study
 from models.multistate import covariates
@@ -82,6 +84,16 @@ def test_the_true_states_equal_exact_enumeration(name, states, kernel, size, mon
         found, common = np.bincount(ends[:, time] * len(z) + ends[:, time + 1], minlength=len(expected)), expected > 5
         assert found[~common].sum() < expected[~common].sum() + 4 * expected[~common].sum() ** 0.5 + 1
         assert stats.chi2.sf(((found - expected)[common] ** 2 / expected[common]).sum(), common.sum()) > 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case", [("by point", 2, "isotropic", 2), ("by time", 3, "none", None), ("error", 2, "isotropic", None)]
+)
+def test_so_they_do_in_a_gpus_rounds(case, monkeypatch, x64):
+    monkeypatch.setattr(rounds, "ROUNDS", 1 if case[3] else 2)
+    with tracing_for(gpu=True):
+        test_the_true_states_equal_exact_enumeration(*case, monkeypatch, x64)
 
 
 def log_prior(drawn):

@@ -11,8 +11,9 @@ import pytest
 
 from jaxocc.multistate.arrays import Community, Parameters, State
 from jaxocc.multistate.density import misread
-from jaxocc.multistate.sampler import sweep
+from jaxocc.multistate.sampler import rounds, sweep
 from jaxocc.multistate.simulate import simulate_occupants, simulate_readings
+from jaxocc.sampling.backend import tracing_for
 from jaxocc.sampling.dirichlet import draw_dirichlet
 from tests.monte_carlo import geweke, slow_but_the_first, z_limit
 from tests.multistate import cases
@@ -79,6 +80,14 @@ def test_geweke_on_a_grid_of_several_tiles(accelerate, monkeypatch, x64):
     assert model._data.quadrats.tiles.grid is not None
     scores = geweke_scores(model, model._sampling(accelerate).sampler.sweep)
     assert np.abs(scores).max() < z_limit(len(scores)), scores.round(1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kernel", "size"), [("diagonal", 5), ("none", 5), ("full", 3)])
+def test_geweke_in_a_gpus_rounds(kernel, size, monkeypatch, x64):
+    monkeypatch.setattr(rounds, "ROUNDS", 2)
+    with tracing_for(gpu=True):
+        test_geweke(kernel, size, True, monkeypatch, x64)
 
 
 @pytest.mark.slow

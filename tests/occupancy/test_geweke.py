@@ -9,7 +9,7 @@ import pytest
 
 from jaxocc.latent import fixed, normals
 from jaxocc.likelihoods import abundance, dynamic, two_state
-from jaxocc.occupancy.sampler import hamiltonian, sweep
+from jaxocc.occupancy.sampler import data, hamiltonian, site_effects, stretch, sweep
 from jaxocc.occupancy.sampler.lattice import sweep as lattice
 from tests.monte_carlo import z_limit
 from tests.occupancy import cases, kinds
@@ -61,6 +61,34 @@ def test_so_it_does_on_the_lattice(occupancy, priors, monkeypatch):
     assert model._on_lattice
     found = scores(model, 750)
     assert found.max() < z_limit(len(found)), np.round(found, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("occupancy", ["habitat", "habitat + rw(season) + gp(x, y, grid_step=40)"])
+def test_so_it_does_when_many_sites_move_one_by_one(occupancy, monkeypatch):
+    monkeypatch.setattr(data, "MANY_SITES", 1)
+    model = cases.model(TABLE, f"{occupancy} + (1 | site)", "day", priors={"site_sd": "LogNormal(0.3, 0.4)"})
+    assert model._sampling().data.holds_sites
+    found = scores(model, 750)
+    assert found.max() < z_limit(len(found)), np.round(found, 1)
+
+
+@pytest.mark.slow
+def test_sites_whose_momentum_is_a_tenth_too_large_are_caught(monkeypatch):
+    monkeypatch.setattr(data, "MANY_SITES", 1)
+    monkeypatch.setattr(site_effects, "ndtri", lambda uniform, right=site_effects.ndtri: 1.1 * right(uniform))
+    found = scores(cases.model(TABLE, "forest + (1 | site)", "day"), 750)
+    assert found.max() > z_limit(len(found))
+
+
+@pytest.mark.slow
+def test_a_stretch_with_one_value_too_many_in_its_jacobian_is_caught(monkeypatch):
+    def careless(key, log_density, *rest, right=stretch.random_walk):
+        return right(key, lambda log_factor: log_density(log_factor) + log_factor, *rest)
+
+    monkeypatch.setattr(stretch, "random_walk", careless)
+    found = scores(cases.model(TABLE, "forest + (1 | zone)", "1"), 750)
+    assert found.max() > z_limit(len(found))
 
 
 @pytest.mark.slow

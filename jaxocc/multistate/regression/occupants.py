@@ -18,6 +18,8 @@ from jaxocc.multistate.regression.state import Course
 from jaxocc.multistate.regression.transitions import from_own_state, neighbor_weights
 from jaxocc.multistate.sampler import occupants as alike
 from jaxocc.multistate.sampler.occupants import WHOLE, evidence_of, in_lanes, of, parted, pinned
+from jaxocc.multistate.sampler.rounds import draw_occupants_in_rounds
+from jaxocc.sampling.backend import for_gpu
 from jaxocc.sampling.fusion import one_kernel, row_major, uniforms
 from jaxocc.sampling.markov import draw_path
 from jaxocc.spatial.smoother import smooth, tile_weights
@@ -142,6 +144,8 @@ def _scan_tile(
 def draw_occupants(key: Array, community: Community, course: Course, quadrat: Quadrat, data: Data) -> Array:
     """Each point's whole history in turn. The community's error rate may be one for each reading."""
     (parameters, occupants), (source_key, path_key), tiles = community, jr.split(key), quadrat.tiles
+    if for_gpu() and course.neighborhood is None:
+        return draw_occupants_in_rounds(key, community, quadrat, data, course.into).occupants
     if course.into.shape[-1] == 1 and course.neighborhood is None and not parameters.error_rate.ndim:
         return alike.draw_occupants(key, community, quadrat, data, course.into[..., 0]).occupants
     (number, size), kernel = tiles.present.shape, data.kernel_of(parameters)

@@ -112,10 +112,7 @@ def _scan_tile(
         drawn = draw_path(of(levels, slot), into, evidence)
         return likelihood - given(slot) + jnp.where(readings == drawn[:, None, None], of(weights, slot), 0), drawn
 
-    if for_gpu():
-        likelihood = jax.vmap(given)(slots).sum(axis=0, dtype=readings.dtype)
-    else:
-        likelihood = lax.scan(lambda sum_, slot: (sum_ + given(slot), None), jnp.zeros_like(readings), slots)[0]
+    likelihood = lax.scan(lambda sum_, slot: (sum_ + given(slot), None), jnp.zeros_like(readings), slots)[0]
     return lax.scan(visit, likelihood, slots)[1]
 
 

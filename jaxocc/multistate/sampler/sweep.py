@@ -15,6 +15,8 @@ from jaxocc.multistate.density import misread
 from jaxocc.multistate.sampler.dynamics import count_pairs, draw_dynamics
 from jaxocc.multistate.sampler.occupants import draw_occupants, draw_occupants_given_sources, swap_occupants
 from jaxocc.multistate.sampler.reading_error import update_error
+from jaxocc.multistate.sampler.rounds import draw_occupants_in_rounds
+from jaxocc.sampling.backend import for_gpu
 from jaxocc.spatial.smoother import composition
 
 Move = Callable[..., Community]  # of (key, community, quadrat, data)
@@ -35,6 +37,10 @@ def in_each(move: Move) -> Move:
     return moved
 
 
+def _draw_occupants(key: Array, community: Community, quadrat: Quadrat, data: Data) -> Community:
+    return (draw_occupants_in_rounds if for_gpu() else draw_occupants)(key, community, quadrat, data)
+
+
 def _swap_if_crowded(key: Array, communities: Community, quadrats: Quadrat, data: Data) -> Community:
     return in_each(swap_occupants)(key, communities, quadrats, data) if data.crowded else communities
 
@@ -47,7 +53,7 @@ PLAIN_MOVES: dict[str, Move] = {
     "draw_dynamics": partial(draw_dynamics, overrelax=False),
 }
 FAST_MOVES: dict[str, Move] = {
-    "draw_occupants": in_each(draw_occupants),
+    "draw_occupants": in_each(_draw_occupants),
     "swap_occupants": _swap_if_crowded,
     "update_error": in_each(update_error),
     "draw_dynamics": partial(draw_dynamics, overrelax=True),

@@ -15,6 +15,7 @@ class Error(NamedTuple):
     by_parameter: pd.Series  # its mean less the posterior's, in sds
     pareto_k: float
     disputed: str | None = None  # a parameter about which the chains disagree
+    doubted: int | None = None  # if each species is weighed alone, how many have unreliable weights
 
     def __str__(self) -> str:
         if self.disputed is not None:
@@ -23,6 +24,14 @@ class Error(NamedTuple):
             return f"Its error takes {_FEWEST_DRAWS} draws to measure."
         sizes = self.by_parameter.abs()
         worst = f"{sizes.max():.2f} sd, for {sizes.idxmax()}"
+        if self.doubted is not None:
+            unreliable = f" That is unreliable for {self.doubted} species (Pareto k over {RELIABLE})." * (
+                self.doubted > 0
+            )
+            return (
+                f"By importance sampling of each species, the largest error of a mean is {worst}.{unreliable} The "
+                "error of the community's own means and sds is not measured, and a second mode would not show."
+            )
         found = (
             f"By importance sampling (Pareto k {self.pareto_k:.2f}), the largest error of a mean is {worst}."
             if self.pareto_k <= RELIABLE
@@ -32,7 +41,7 @@ class Error(NamedTuple):
         return f"{found} That cannot reveal a second mode."
 
 
-def measure(labels: list[str], values: np.ndarray, log_weights: np.ndarray) -> Error:
+def measure(labels: list[str], values: np.ndarray, log_weights: np.ndarray, few_effects: bool = False) -> Error:
     """`values` is (parameter, chain, draw). Each chain's log weights have a constant of their own.
 
     Where the smoothed weights are unreliable, as they soon are among many effects, each is taken as 1 plus its log.
@@ -49,7 +58,23 @@ def measure(labels: list[str], values: np.ndarray, log_weights: np.ndarray) -> E
         return Error(pd.Series(np.nan, labels), np.nan)
     with np.errstate(all="ignore"):
         smoothed, pareto_k = array_stats.psislw(-logs)
-        weights = softmax(smoothed) if pareto_k <= RELIABLE else logs / logs.size
+        weights = softmax(smoothed) if few_effects or pareto_k <= RELIABLE else logs / logs.size
         values = values.reshape(len(values), -1)
         scores = (values - values.mean(axis=1, keepdims=True)) / values.std(axis=1, keepdims=True)
     return Error(pd.Series(-scores @ weights, labels), float(pareto_k))
+
+
+def measure_species(labels: list[str], values: np.ndarray, owners: np.ndarray, log_weights: np.ndarray) -> Error:
+    """Each parameter by its own species' weights, the last axis. All of them together would be mostly noise.
+
+    `owners` has each parameter's species, or -1.
+    """
+    errors, ks = pd.Series(np.nan, labels), []
+    for species in np.unique(owners[owners >= 0]):
+        own = np.flatnonzero(owners == species)
+        found = measure([labels[each] for each in own], values[own], log_weights[..., species], few_effects=True)
+        if found.disputed is not None:
+            return found._replace(by_parameter=errors * np.nan)
+        errors.iloc[own] = found.by_parameter.to_numpy()
+        ks.append(found.pareto_k)
+    return Error(errors, max(ks, default=np.nan), doubted=sum(each > RELIABLE for each in ks))

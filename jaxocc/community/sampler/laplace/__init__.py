@@ -1,0 +1,1 @@
+"""The Laplace approximation of a community with no factors: see models/community."""
