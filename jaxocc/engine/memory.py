@@ -86,7 +86,7 @@ class Footprint(NamedTuple):
         return device_for(asked, work, self.data + chains * (self.chain + self.sweep // 2))
 
     def copies(self, device: Device, chains: int) -> int:
-        """How many times so many chains to run. A GPU's sweep waits on its kernels' launches until there is more work."""
+        """How many times so many chains to run. With little work, a GPU only waits on its kernels' launches."""
         if not devices.batches_chains(device):
             return 1
         return int(min(max(_FILLS_A_GPU // (chains * self.work), 1), _MOST_COPIES))

@@ -97,7 +97,7 @@ class Runner:
         shards: int | None = None,
     ) -> Plan:
         """From the arguments of `Model.fit`. It refuses a run that would not fit in memory."""
-        chains, draws = methods.lengths(self.settings.method, chains, draws)
+        chains, draws = methods.lengths(self.settings.method, chains, draws, self.sampling.approximate_draws)
         if warmup == 0 and self.settings.method == "laplace":
             raise InputError('With method="laplace", `warmup` counts the steps of the search. Leave it out.')
         deadline, starts = _deadline(max_minutes, draws), self.starts(init, chains)
@@ -157,7 +157,7 @@ class Runner:
     def extend(
         self, record: Record, draws: int | None, max_minutes: float | None, device: DeviceName, progress: bool | None
     ) -> Record:
-        draws = methods.lengths(self.settings.method, None, draws)[1]
+        draws = methods.lengths(self.settings.method, None, draws, self.sampling.approximate_draws)[1]
         deadline = _deadline(max_minutes, draws)
         with running_on(self.footprint.device(device, record.posterior.sizes["chain"])), Progress(progress) as bar:
             run, data = self.restore(record)

@@ -22,6 +22,7 @@ class Sampling:
         pad: gives the arrays usual sizes, so that other models share the compiled program. Each variable then has
             further entries at the ends of its axes, which a fit drops.
         brief: whether a usual run takes less time than compiling it does.
+        approximate_draws: how many an approximation makes, unless told.
     """
 
     sampler: Sampler
@@ -33,3 +34,4 @@ class Sampling:
     program: Program | None = None
     pad: Callable[[Data], Data] | None = None
     brief: bool = False
+    approximate_draws: int = 1000

@@ -33,6 +33,7 @@ LONG = {"small": {"chains": 2, "draws": 1000}, "none": {"chains": 1, "warmup": 1
 MODELS = {
     "large": lambda: scheme.build(scheme.visits(2001, 21_000), "asor", **scheme.BARE),  # too many to pad
     "small": lambda: scheme.build(scheme.visits(), "asor", priors=scheme.priors("asor", False), **scheme.BARE),
+    "many": lambda: scheme.build(scheme.visits(5001, 21_000), "asor", **scheme.BARE),  # which move one by one
     "whole": lambda: scheme.build(scheme.visits(), "asor", **scheme.GROUPED),
     "summed": lambda: scheme.build(scheme.visits(), "asor", summed=True, **scheme.GROUPED),
     "truncated": lambda: scheme.build(scheme.visits(), "truncated", site_effect=False, **scheme.BARE),
@@ -112,7 +113,7 @@ def quick(folder):
 
 def four_devices(folder):
     fit_and_save(MODELS["small"](), folder / "long", seed=2, **LONG["small"])
-    for name in ("whole", "summed", "truncated"):
+    for name in ("whole", "summed", "truncated", "many"):
         fit_and_save(MODELS[name](), folder / name, **BRIEF)
     model = MODELS["none"]()
     fit_and_save(model, folder / "none", init=given_start(model), **BRIEF)

@@ -186,7 +186,7 @@ def test_a_saved_sharded_fit_predicts_and_extends_on_one_device(four_devices):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["whole", "summed", "truncated", "none"])
+@pytest.mark.parametrize("name", ["whole", "summed", "truncated", "none", "many"])
 def test_other_terms_and_fields_follow_the_unsharded_chains(four_devices, name):
     assert_same_chains(jaxocc.load(four_devices / f"{name}.nc"), unsharded(name))
     assert_only_summaries_cross(four_devices / f"{name}.hlo", built(name), has_start=name == "none")

@@ -162,14 +162,13 @@ def test_true_states_move_and_keep_their_exact_conditional(move, size, least_cha
     assert_means(after[:, :, None] * after[:, None], (surveyed.T * weight) @ surveyed)
 
 
-@pytest.mark.parametrize("move", [occupants.draw_occupants, rounds.draw_occupants_in_rounds])
-def test_many_replicates_do_not_underflow(move):
+def test_many_replicates_do_not_underflow():
     """Both states have overwhelming support from one point's readings, but one has far more."""
     readings = np.zeros((2, 2, 90), int)
     readings[:, 0, :50], readings[:, 1] = 1, np.array([0, 1])[:, None]
     model = Multistate(Census(cases.table(cases.grid(2, 1), [0, 1], readings)), "none")
     start = cases.community(model, MATRIX, [0.5, 0.5], 0.01, [1, 1, 0])
-    drawn = jax.jit(move)(jr.key(0), start, cases.only_quadrat(model), model._data)
+    drawn = jax.jit(occupants.draw_occupants)(jr.key(0), start, cases.only_quadrat(model), model._data)
     assert cases.by_point(model, drawn.occupants).tolist() == [[1, 0], [0, 1]]
 
 

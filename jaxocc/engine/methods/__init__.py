@@ -12,7 +12,6 @@ from jaxocc.errors import InputError
 
 APPROXIMATE = ("laplace", "vi", "map")
 WARMUP = {"nuts": 500, "laplace": 60, "vi": 400, "map": 2000}
-APPROXIMATE_DRAWS = 1000
 _MODULES = {"nuts": "nuts", "vi": "variational", "map": "mode"}
 _APPROXIMATIONS = {
     "laplace": "These are draws from a Laplace approximation, not from the posterior.",
@@ -30,10 +29,10 @@ def sampler_for(method: str, program: Program) -> Sampler:
     return import_module(f"{__name__}.{_MODULES[method]}").sampler(Target(program))
 
 
-def lengths(method: str, chains: int | None, draws: int | None) -> tuple[int | None, int | None]:
-    """The chains and draws to use, where the method decides them."""
+def lengths(method: str, chains: int | None, draws: int | None, usual: int) -> tuple[int | None, int | None]:
+    """The chains and draws to use, where the method decides them. `usual` is an approximation's draws."""
     if method != "map":
-        return chains, draws or (APPROXIMATE_DRAWS if method in APPROXIMATE else None)
+        return chains, draws or (usual if method in APPROXIMATE else None)
     if (chains or 1, draws or 1) != (1, 1):
         raise InputError('method="map" finds one point. Leave `chains` and `draws` out.')
     return 1, 1

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
@@ -17,6 +18,7 @@ from jaxocc.sampling import triangular
 
 Vectors = Float[Array, "species value"]  # the coefficients, and then the terms' values
 Matrices = Float[Array, "species value value"]
+_TILT_DRAWS = 512
 _REACH = 3**0.5  # in sds: the nodes of Gauss and Hermite's rule of three points
 
 
@@ -48,6 +50,13 @@ def with_hyperparameters(free: Float[Array, " hyperparameter"], point: Point, da
 
 def times(matrices: Matrices, vectors: Vectors) -> Vectors:
     return (matrices * vectors[:, None]).sum(axis=2)
+
+
+class Tilt(NamedTuple):
+    """The gradient of what the expansions leave out of the community's log density."""
+
+    means: Float[Array, " mean"]
+    hyperparameters: Float[Array, " hyperparameter"]
 
 
 class Expansion(NamedTuple):
@@ -92,7 +101,7 @@ def _coefficients_precision(point: Point, data: Data) -> Float[Array, " coeffici
     return jnp.concatenate([jnp.exp(-2 * point.log_sds[side.role]) for side in data.sides])
 
 
-def normal(expansion: Expansion, point: Point, data: Data) -> Normal:
+def normal(expansion: Expansion, tilt: Tilt, point: Point, data: Data) -> Normal:
     own, priors = _coefficients_precision(point, data), [side.mean_prior for side in data.sides]
     blocks, log_prior = [jnp.diag(own)], data.species * jnp.log(own).sum() / 2
     log_prior += sum(side.sd.log_prior(point.log_sds[side.role]).sum() for side in data.sides)
@@ -106,10 +115,12 @@ def normal(expansion: Expansion, point: Point, data: Data) -> Normal:
     size, by_species = len(own) * len(data.traits), jnp.diag(own) - pull.mT @ pull
     precision = jnp.einsum("sij,as,bs->iajb", by_species, data.traits, data.traits).reshape(size, size)
     root = lax.linalg.cholesky(precision + block_diag(*(each.matrix for each in priors)))
-    shift = (data.traits @ times(pull.mT, white)).T.ravel()
+    shift = (data.traits @ times(pull.mT, white)).T.ravel() + tilt.means
     means = solve_triangular(root, shift + jnp.concatenate([each.matrix @ each.mean for each in priors]), lower=True)
     log_det = jnp.log(jnp.diagonal(axes, axis1=1, axis2=2)).sum() - jnp.log(jnp.diagonal(root)).sum()
-    log_marginal = log_prior + log_det + ((white**2).sum() + means @ means) / 2
+    log_marginal = (
+        log_prior + tilt.hyperparameters @ hyperparameters(point) + log_det + ((white**2).sum() + means @ means) / 2
+    )
     return Normal(solve_triangular(root, means, lower=True, trans=1), root, axes, log_marginal)
 
 
@@ -124,3 +135,28 @@ def placed(
         zip((side.role for side in data.sides), jnp.split(means, [len(data.occupancy.to_user)]), strict=True)
     )
     return by_role, times(given.axes.mT, times(given.axes, shift) + noise[1])
+
+
+def log_weights(vectors: Vectors, expansion: Expansion, data: Data) -> Float[Array, " species"]:
+    return data.results.value(data.predict(effects_of(vectors, data), None)) - expansion.value(vectors)
+
+
+def tilt_at(point: Point, given: Normal, expansion: Expansion, data: Data) -> Tilt:
+    """By importance sampling of each species. A normal is too narrow for a rare one, which would shrink the sds."""
+
+    def drawn(number: Array) -> Vectors:
+        noise = jr.normal(jr.fold_in(jr.key(0, impl="threefry2x32"), number), expansion.shift.shape)
+        return placed((0 * given.mean, noise), given, expansion, point, data)[1]
+
+    def score(number: Array, weight: Array) -> Tilt:
+        def log_prior(means: dict[str, Array], free: Array) -> Array:
+            at = replace(with_hyperparameters(free, point, data), means=means, effects=effects_of(drawn(number), data))
+            return weight @ data.species_log_prior(at)
+
+        by_means, by_free = jax.grad(log_prior, (0, 1))(point.means, hyperparameters(point))
+        return Tilt(jnp.vstack([by_means[side.role] for side in data.sides]).ravel(), by_free)
+
+    numbers = jnp.arange(_TILT_DRAWS, dtype=jnp.uint32)
+    weights = jax.nn.softmax(lax.map(lambda number: log_weights(drawn(number), expansion, data), numbers), axis=0)
+    scores = lax.map(lambda each: score(*each), (numbers, weights - 1 / _TILT_DRAWS))
+    return jax.tree.map(lambda each: each.sum(axis=0), scores)

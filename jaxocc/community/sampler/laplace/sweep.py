@@ -11,12 +11,15 @@ from jaxocc.community.sampler.data import Data, Point
 from jaxocc.community.sampler.laplace.expansion import (
     Expansion,
     Normal,
+    Tilt,
     effects_of,
     expanded,
     hyperparameters,
+    log_weights,
     normal,
     placed,
     sizes,
+    tilt_at,
     vectors_of,
     with_hyperparameters,
 )
@@ -39,6 +42,7 @@ class State(Point):
     """In the warm-up its point is the centre of the expansion, and afterwards a draw.
 
     Attributes:
+        tilted: whether the `tilt` has been found, which is done once, when the search has nearly settled.
         weights: of each species' fresh expansion against its last. One falls if that species' `steps` grow.
         distance: the length of the last step of the whole search, in sds.
         drawing: whether the next sweep draws. The warm-up holds it back.
@@ -46,6 +50,8 @@ class State(Point):
     """
 
     expansion: Expansion
+    tilt: Tilt
+    tilted: Array
     normal: Normal
     proposal: Proposal
     weights: Array
@@ -53,6 +59,10 @@ class State(Point):
     distance: Array
     drawing: Array
     log_weights: Array
+
+    @property
+    def settled(self) -> Array:
+        return self.tilted & (self.distance < _SETTLED)
 
 
 def require_suited(data: Data) -> None:
@@ -77,6 +87,8 @@ def init(key: Array, data: Data, start: Values) -> State:
     return State(
         **vars(point) | {"effects": effects_of(center, data)},
         expansion=Expansion(0 * identity, 0 * center),
+        tilt=Tilt(jnp.zeros(means), 0 * hyperparameters(point)),
+        tilted=jnp.bool_(False),
         normal=Normal(jnp.zeros(means), jnp.eye(means), _FIRST_SD * identity, jnp.zeros(())),
         proposal=Proposal.start(hyperparameters(point)),
         weights=jnp.ones(data.species),
@@ -96,11 +108,13 @@ def _search_step(state: State, data: Data) -> State:
     stencil = Stencil(state.proposal.covariance, [])
     points = here + stencil.offsets
     step = stencil.step(
-        lax.map(lambda at: normal(expansion, with_hyperparameters(at, state, data), data).log_marginal, points)
+        lax.map(
+            lambda at: normal(expansion, state.tilt, with_hyperparameters(at, state, data), data).log_marginal, points
+        )
     )
     moved = with_hyperparameters(mode := here + near * step.change, state, data)
 
-    given = normal(expansion, moved, data)
+    given = normal(expansion, state.tilt, moved, data)
     means, vectors = placed((0 * given.mean, 0 * center), given, expansion, moved, data)
     longest = jnp.abs(change := vectors - center).max(axis=1, keepdims=True)
     steps = jnp.abs(change / jnp.linalg.norm(given.axes, axis=1)).max(axis=1)
@@ -119,7 +133,12 @@ def _search_step(state: State, data: Data) -> State:
 
 
 def optimise(state: State, data: Data, warmup: Warmup) -> State:
-    state = lax.cond(state.distance < _SETTLED, lambda: state, lambda: _search_step(state, data))
+    def tilted() -> State:
+        return replace(state, tilt=tilt_at(state, state.normal, state.expansion, data), tilted=jnp.bool_(True))
+
+    due = ~state.tilted & (state.distance < 3 * _SETTLED)
+    state = lax.cond(due, tilted, lambda: state)
+    state = lax.cond(state.settled & ~due, lambda: state, lambda: _search_step(state, data))
     return replace(state, drawing=warmup.iteration + 1 >= warmup.total)
 
 
@@ -127,7 +146,7 @@ def _draw(key: Array, state: State, data: Data) -> State:
     """The sds take a Metropolis step. The expansion holds only near its centre, so none may grow far."""
     (draw_key, coin_key, noise_key), proposal, here = jr.split(key, 3), state.proposal, hyperparameters(state)
     moved = with_hyperparameters(drawn := proposal.draw(draw_key, here), state, data)
-    moved = replace(moved, normal=normal(state.expansion, moved, data))
+    moved = replace(moved, normal=normal(state.expansion, state.tilt, moved, data))
     log_ratio = moved.normal.log_marginal - state.normal.log_marginal
     log_ratio += proposal.log_reference(here) - proposal.log_reference(drawn)
     trusted = (drawn - proposal.center < _REACH * jnp.sqrt(jnp.diagonal(proposal.covariance))).all()
@@ -135,8 +154,9 @@ def _draw(key: Array, state: State, data: Data) -> State:
 
     noise = normal_like(noise_key, (state.normal.mean, state.expansion.shift))
     means, vectors = placed(noise, state.normal, state.expansion, state, data)
-    log_likelihood = data.results.value(data.predict(effects := effects_of(vectors, data), None))
-    return replace(state, effects=effects, means=means, log_weights=log_likelihood - state.expansion.value(vectors))
+    return replace(
+        state, effects=effects_of(vectors, data), means=means, log_weights=log_weights(vectors, state.expansion, data)
+    )
 
 
 def draw(key: Array, state: State, data: Data) -> State:
@@ -144,7 +164,7 @@ def draw(key: Array, state: State, data: Data) -> State:
 
 
 def stats(state: State, data: Data) -> Values:
-    return {"settled": state.distance < _SETTLED, "log_weight": state.log_weights}
+    return {"settled": state.settled, "log_weight": state.log_weights}
 
 
 SAMPLER = replace(WITHOUT_MOVES, init=init, blocks=(draw,), adapt=optimise, stats=stats)

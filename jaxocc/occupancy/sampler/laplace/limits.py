@@ -3,12 +3,11 @@
 from jaxocc.errors import InputError
 from jaxocc.latent.fixed import Horseshoe
 from jaxocc.occupancy.sampler.data import Data
-from jaxocc.occupancy.sampler.laplace.expansion import (
-    projects_quickly,
-)
+from jaxocc.occupancy.sampler.laplace.expansion import projects_quickly
 from jaxocc.occupancy.sampler.laplace.latent import Latent
 
 MOST_VALUES, _MOST_LOADINGS = 2500, 5 * 10**7
+_MANY_VISITS = 100_000
 _BRIEF_VISITS, _QUICK_FACTOR, _MOST_SHARING = 20_000, 3 * 10**7, 8
 
 
@@ -44,6 +43,11 @@ def _factor_work(latent: Latent) -> int:
 
 def is_brief(data: Data) -> bool:
     return len(data.likelihood.seen) <= _BRIEF_VISITS and _factor_work(Latent(data)) < _QUICK_FACTOR
+
+
+def usual_draws(data: Data, otherwise: int) -> int:
+    """Each passes over the data. These many are as precise as an exact fit's usual effective sample."""
+    return 400 if len(data.likelihood.seen) > _MANY_VISITS else otherwise
 
 
 def draws_sharing_scales(latent: Latent) -> int:

@@ -10,9 +10,7 @@ from jaxocc.engine.sampler import Values
 from jaxocc.latent.term import single
 from jaxocc.occupancy.sampler.data import Data, Point
 from jaxocc.occupancy.sampler.laplace import scales
-from jaxocc.occupancy.sampler.laplace.expansion import (
-    Normal,
-)
+from jaxocc.occupancy.sampler.laplace.expansion import Normal
 from jaxocc.occupancy.sampler.laplace.latent import Latent, Vector
 from jaxocc.occupancy.sampler.laplace.limits import draws_sharing_scales
 from jaxocc.occupancy.sampler.laplace.search import optimise
