@@ -49,10 +49,33 @@ def national_terms(folder: Path, seed: int, formulas: dict[str, str]) -> Path:
     return _config(folder, {"visits": "visits.csv"}, model, seed)
 
 
-def national_records(folder: Path, seed: int) -> Path:
-    """`national` as records, for Trend. Each visit also lists two to four of eight other species, so that all count."""
-    national(folder, seed)
-    (folder / "truth.json").unlink()  # which is in FastOcc's terms
+def regional(folder: Path, seed: int, sites: int = 5000, years: int = 10, **model: str) -> Path:
+    """A small scheme that needs nothing from outside. Half of the site-years have one to three visits."""
+    rng = np.random.default_rng(seed)
+    (x, y), habitat = rng.uniform(0, 200, (2, sites)), rng.normal(size=sites)
+    logit = habitat / 2 + np.sin(x / 30) * np.cos(y / 40) + rng.normal(0, 0.6, sites)
+    present = rng.logistic(size=(years, sites)) < logit + np.linspace(-0.5, 0.3, years)[:, None]
+    year, site = np.nonzero(rng.random((years, sites)) < 0.5)
+    year, site = np.repeat([year, site], rng.integers(1, 4, len(year)), axis=1)
+    effort = rng.normal(size=len(year))
+    columns = {
+        "site": site,
+        "year": 2000 + year,
+        "x": x[site],
+        "y": y[site],
+        "habitat": habitat[site],
+        "effort": effort,
+    }
+    detected = present[year, site] & (rng.logistic(size=len(year)) < effort / 2)
+    pd.DataFrame(columns | {"detected": 1 * detected}).to_csv(folder / "visits.csv", index=False)
+    usual = {"kind": "fastocc", "species": "detected", "occupancy": "habitat", "detection": "effort"}
+    return _config(folder, {"visits": "visits.csv"}, usual | model, seed)
+
+
+def as_records(folder: Path, seed: int, scheme: Case = national) -> Path:
+    """A scheme as records, for Trend. Each visit also lists two to four of eight other species, so that all count."""
+    scheme(folder, seed)
+    (folder / "truth.json").unlink(missing_ok=True)  # which is in FastOcc's terms
     visits, rng = pd.read_csv(folder / "visits.csv"), np.random.default_rng(seed)
     # Visits to a site in a year fall on different days, or they would be merged
     site_year = visits.groupby(["site", "year"])
@@ -81,13 +104,6 @@ def many_species(folder: Path, seed: int, species: int = 500, sites: int = 5000)
     visits.join(pd.DataFrame(seen.astype(np.int8)).add_prefix("species_")).to_csv(folder / "visits.csv", index=False)
     model = {"kind": "community", "occupancy": " + ".join(covariates), "detection": "day", "factors": 3}
     return _config(folder, {"visits": "visits.csv"}, model, seed)
-
-
-def few_seasons(folder: Path, seed: int) -> Path:
-    """The last eight seasons of a tenth of `national`: few enough for FastOcc to sum the site effects out."""
-    config, visits = national(folder, seed, scale=0.1), pd.read_csv(folder / "visits.csv")
-    visits[visits["year"] > visits["year"].max() - 8].to_csv(folder / "visits.csv", index=False)
-    return config
 
 
 def community(folder: Path, seed: int, species: int = 30, sites: int = 5000, q: int = 50) -> Path:

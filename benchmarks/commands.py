@@ -26,7 +26,7 @@ CASES: dict[str, cases.Case] = {
     "national_rare": partial(cases.national, rare=True),
     "national_nngp": partial(cases.national, spatial="nngp"),
     "community": cases.community,
-    "national_trend": cases.national_records,
+    "national_trend": cases.as_records,
     "many_species": cases.many_species,
     "grid": cases.grid,
 }

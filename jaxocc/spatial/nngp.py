@@ -23,7 +23,7 @@ from jaxocc.sampling.fusion import stored
 from jaxocc.sampling.indexing import add_at, take
 from jaxocc.spatial.kernels import JITTER, Basis, Kernel, Layout, coarse_to_fine, correlation
 
-_CACHED_NODES = 192  # conditioned at a time, so that their matrices stay in the processor's cache
+_CACHED_NODES = 192  # the most that are conditioned at a time, so that their matrices stay in the processor's cache
 _GPU_GROUPS = 256  # of those at a time, which fill a GPU and take about 100 MB a chain
 _COLUMNS, _GPU_COLUMNS = 16, 128  # taken through the batches at a time
 _LAYOUT = ("anchors", "batch_width", "nodes", "neighbours", "point_node", "site_node")
@@ -231,9 +231,10 @@ def _lay_nodes(sites: np.ndarray, neighbors: int, anchors: int) -> tuple[Any, ..
 
 def _pair_distances(nodes: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     members = np.column_stack([neighbours, np.arange(len(nodes))])
-    members = np.pad(members, ((0, -len(nodes) % _CACHED_NODES), (0, 0)), constant_values=-1).T
+    width = 8 * math.ceil(len(nodes) / math.ceil(len(nodes) / _CACHED_NODES) / 8)  # so that few are padding
+    members = np.pad(members, ((0, -len(nodes) % width), (0, 0)), constant_values=-1).T
     distances = [
-        np.where((one < 0) | (other < 0), -1, np.hypot(*(nodes[one] - nodes[other]).T)).reshape(-1, _CACHED_NODES)
+        np.where((one < 0) | (other < 0), -1, np.hypot(*(nodes[one] - nodes[other]).T)).reshape(-1, width)
         for one, other in itertools.combinations(members, 2)
     ]
     return np.stack(distances, axis=1)

@@ -99,7 +99,8 @@ def priors(effort: Effort, species: str, fits: Mapping[str, np.ndarray]) -> pd.D
     """Each parameter's role and term; its prior's mean and sd, from the other species; and its own `estimate`."""
     table, others = _table(effort).copy(), fits["species"] != effort.recording.lists.counts.index.get_loc(species)
     for place in table.index[table["pooled"]]:
-        estimates = Normal(fits["mean"][others, place], fits["sd"][others, place])
+        told = others & ~np.isnan(fits["mean"][:, place])  # one species' data may not tell a term that another's do
+        estimates = Normal(fits["mean"][told, place], fits["sd"][told, place])
         table.loc[place, ["mean", "sd"]] = predictive(estimates, Normal(*table.loc[place, ["mean", "sd"]]))
     return _stretched(table.assign(estimate=_fitted(effort, table, _OWN_VISITS).mean).drop(columns="pooled"))
 

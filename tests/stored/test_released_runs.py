@@ -1,6 +1,6 @@
 """Stored runs of simulated data, which are never regenerated: in `runs-1`, one of each sampler from release 93a4ccf;
 in `runs-2`, one of `Occupancy` with every term; in `runs-3`, its other likelihoods; in `runs-4`, `Trend` and
-`Community`; and in `runs-5`, Multistate with formulas.
+`Community`; in `runs-5`, Multistate with formulas; and in `runs-6`, a padded model and Laplace approximations.
 
 Each folder has a config and its data; the finished run, in `out`; the same run's checkpoint, half way
 through its draws; and in `expected.npz`, what that release then gave at `rows.csv`: fitted sites, new sites within and
@@ -8,6 +8,7 @@ beyond them, and a new season.
 """
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ import xarray as xr
 
 import jaxocc
 from jaxocc.fitting.config import read_config
+from jaxocc.occupancy.sampler import sweep
 from jaxocc.occupancy.sampler.lattice import sweep as lattice
 from jaxocc.spatial import kernels, knots, neighbors, nngp
 
@@ -23,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxocc.JaxoccWarning")
 RUNS = {folder.name: folder for folder in Path(__file__).parent.glob("runs-*/*")}
 NAMES = ["multiocc", "multistate", "asor", "nngp", "sparse"]
 TERMS = pytest.param("terms", marks=pytest.mark.slow)  # its sweep is slow to compile
-LATER = ["dynamic", "abundance", "trend", "community", "pooled", "neighbors"]
+LATER = ["dynamic", "abundance", "trend", "community", "pooled", "neighbors", "padded", "laplace", "laplace_community"]
 HELD = 8  # draws a chain in each checkpoint
 
 
@@ -61,7 +63,9 @@ def test_knots_in_another_order_would_be_caught(name, monkeypatch):
 
 @pytest.mark.integration
 @pytest.mark.parametrize("name", [*NAMES, TERMS, *(pytest.param(each, marks=pytest.mark.slow) for each in LATER)])
-def test_a_checkpoint_and_a_fit_carry_on(name, tmp_path, quick_compiles):
+def test_a_checkpoint_and_a_fit_carry_on(name, tmp_path, monkeypatch, quick_compiles):
+    if RUNS[name].parent.name < "runs-6":  # their sweep had no stretch, which would change the next draw
+        monkeypatch.setattr(sweep, "SAMPLER", replace(sweep.SAMPLER, blocks=sweep.SAMPLER.blocks[:-1]))
     then, (model, options) = jaxocc.load(RUNS[name] / "out/fit.nc"), read_config(RUNS[name] / "run.toml")
     resumed = model.fit(**options, checkpoint=shutil.copy(RUNS[name] / "checkpoint.zip", tmp_path))
     assert resumed.posterior.sizes == then.posterior.sizes

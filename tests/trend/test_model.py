@@ -80,6 +80,16 @@ def test_with_no_other_species_the_prior_stays_vague():
     assert mean == 0.4 and 0.5 < sd < 0.6
 
 
+def test_a_species_that_could_not_estimate_a_term_is_left_out_of_its_prior(surveys):
+    recording = Recording.of(surveys)
+    effort, fits = Effort.of(recording, SOUTHERN), pooling.references(recording)
+    other = np.flatnonzero(fits["species"] != recording.lists.counts.index.get_loc(SOUTHERN))[0]
+    blank = {name: each.copy() for name, each in fits.items()}
+    blank["mean"][other] = blank["sd"][other] = np.nan
+    fewer = {name: np.delete(each, other, axis=0) for name, each in fits.items()}
+    pd.testing.assert_frame_equal(pooling.priors(effort, SOUTHERN, blank), pooling.priors(effort, SOUTHERN, fewer))
+
+
 def test_no_species_trend_leans_on_the_others(surveys):
     table = pooling.restored(jaxocc.Trend(surveys, SOUTHERN)._stored["pilot"]).set_index(["role", "term"])
     assert tuple(table.loc["occupancy", "decade"][["mean", "sd"]]) == (0, 1.5)

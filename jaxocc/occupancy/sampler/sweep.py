@@ -166,6 +166,10 @@ def usual_warmup(data: Data) -> int:
     return warmup // 3 if data.holds_sites and all(len(term.parts) == 1 for term in data.terms.values()) else warmup
 
 
+def update_sites_and_scales(key: Array, state: State, data: Data) -> State:
+    return update_scales(key, update_site_effects(jr.fold_in(key, len(data.terms) + 1), state, data), data)
+
+
 def stats(state: State, data: Data) -> Values:
     hamiltonian = {"diverging": state.info.diverging, "acceptance_rate": state.info.acceptance}
     scales = {f"{name}_acceptance": value for name, value in state.acceptances.items()}
@@ -182,5 +186,5 @@ WITHOUT_MOVES = Sampler(  # how any sampler of these models starts, and what it 
     stored_names=STORED_NAMES,
     upgrade=upgrade,
 )
-_BLOCKS = renew_fisher, update_effects, recentre_groups, update_site_effects, stretch, update_scales
+_BLOCKS = renew_fisher, update_effects, recentre_groups, update_sites_and_scales, stretch
 SAMPLER = replace(WITHOUT_MOVES, init=init, blocks=_BLOCKS, adapt=adapt, stats=stats)
