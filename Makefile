@@ -36,7 +36,7 @@ lint: .venv/.developer
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/.developer
+bench: .venv/.developer build/newest/.installed
 	$(BIN)/python -m benchmarks.polya_gamma
 	$(BIN)/python -m benchmarks.versus multiocc fastocc crossbill fukaya niwot
 	$(BIN)/python -m benchmarks.small exact laplace spatial
@@ -46,10 +46,12 @@ bench: .venv/.developer
 	$(BIN)/python -m benchmarks.perturbed
 	$(BIN)/python -m benchmarks.community versus held_out
 	$(BIN)/python -m benchmarks.releases 93a4ccf asor nngp dragonflies
+	$(BIN)/python -m benchmarks.national 93a4ccf
+	$(BIN)/python -m benchmarks.versions build/newest/bin/python
 	$(BIN)/python -m benchmarks.commands help swiss_tits --warm --out build/bench
 	$(BIN)/python -m benchmarks.prediction build/bench/swiss_tits-1/fit.nc
 	$(BIN)/python -m benchmarks.coverage
-	$(BIN)/python -m benchmarks.commands national national_rare community niwot_tundra niwot_trend dragonflies dragonflies_scarce
+	$(BIN)/python -m benchmarks.commands national_rare community niwot_tundra niwot_trend dragonflies dragonflies_scarce
 	$(BIN)/python -m benchmarks.commands wood_thrush swiss_birds american_birds --out build/bench
 	$(BIN)/python -m benchmarks.prediction build/bench/american_birds-1/fit.nc --formats tif --what richness
 	$(BIN)/python -m benchmarks.commands grid national_nngp national_trend many_species --fit warmup=30 draws=30

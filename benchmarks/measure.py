@@ -62,8 +62,8 @@ class Command(NamedTuple):
     peak_gb: float
 
 
-def time_command(arguments: list[str], **environment: str) -> Command:
-    """`jaxocc`, from starting Python to its exit."""
+def time_command(arguments: list[str], root: Path | None = None, **environment: str) -> Command:
+    """`jaxocc`, from starting Python to its exit. `root` holds the package, if it is not this one."""
     # A child counts the memory of the process that forks it, so a small one does that
     launch = (
         "import resource, subprocess, sys, time; began = time.perf_counter(); "
@@ -71,5 +71,5 @@ def time_command(arguments: list[str], **environment: str) -> Command:
         "print(status, time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     command = [sys.executable, "-c", launch, sys.executable, "-c", "from jaxocc.cli.main import app; app()", *arguments]
-    status, seconds, peak = subprocess.check_output(command, env=os.environ | environment).split()
+    status, seconds, peak = subprocess.check_output(command, cwd=root, env=os.environ | environment).split()
     return Command(int(status), float(seconds), int(peak) * _GB)

@@ -1,0 +1,48 @@
+"""Each model's sweep under another Python's JAX, against this one's. The two run at once, each on a core of its own.
+
+make build/newest/.installed && python -m benchmarks.versions build/newest/bin/python
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+
+from benchmarks import cases
+from benchmarks.gpu import USUAL
+from benchmarks.measure import median_and_range
+
+_SWEEPS = """
+import json, os, sys, warnings
+core, name, draws, *seeds = sys.argv[1:]
+os.sched_setaffinity(0, [int(core)])
+import jax
+from benchmarks import cases, gpu
+warnings.simplefilter("ignore")
+model = cases.model_of(gpu.USUAL[name], 1)
+fits = (model.fit(int(seed), chains=1, draws=int(draws), device="cpu") for seed in seeds)
+print(json.dumps([jax.__version__, [1000 * fit.seconds["sampling"] / int(draws) for fit in fits]]))
+"""
+_DRAWS = {"multistate": 4000, "multiocc": 2000, "community": 1500}  # or else 500
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("python")
+    parser.add_argument("--only", nargs="+", choices=list(USUAL), default=list(USUAL))
+    parser.add_argument("--seeds", nargs="+", default=["1", "2", "3"])
+    options = parser.parse_args()
+    for name in options.only:
+        given = [name, str(_DRAWS.get(name, 500)), *options.seeds]
+        processes = [
+            subprocess.Popen([python, "-c", _SWEEPS, str(core), *given], cwd=cases.ROOT, stdout=subprocess.PIPE)
+            for core, python in zip(sorted(os.sched_getaffinity(0))[:2], (sys.executable, options.python), strict=True)
+        ]
+        (here, ours), (there, theirs) = (json.loads(process.communicate()[0]) for process in processes)
+        ratios = median_and_range([one / other for one, other in zip(ours, theirs, strict=True)])
+        print(f"{name}: {median_and_range(ours)} ms under JAX {here}; {ratios} times as fast under {there}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
