@@ -6,6 +6,7 @@
 
 It exits 1 if a posterior differs. With no GPU, the GPU's program runs on the CPU, which checks it but times nothing
 of interest. Several cases compile at once, but with a GPU only one is timed at a time.
+With few cores, that compiling slows the CPU's fits: for an exact ratio, name one case.
 """
 
 import argparse
@@ -39,12 +40,14 @@ OTHERS: dict[str, cases.Case] = {
     "nngp": partial(cases.regional, spatial="nngp"),
     "lattice": partial(cases.regional, years=4, spatial="asor"),
     **commands.CASES,
+    "large_multiocc": cases.community,
 }
 DRAWS = {"multistate": 1000, "community": 500}  # or else 300
 # Too large to wait for a CPU: the draws on the GPU, and those by which the CPU carries the same chains on
 LARGE = {
     "national": (400, 16),
     "national_nngp": (200, 8),
+    "large_multiocc": (1000, 16),
     "niwot_tundra": (500, 16),
     "grid": (1000, 32),
 }

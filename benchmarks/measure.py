@@ -62,7 +62,7 @@ class Command(NamedTuple):
     peak_gb: float
 
 
-def time_command(arguments: list[str], root: Path | None = None, **environment: str) -> Command:
+def time_command(arguments: list[str], root: Path | None = None, /, **environment: str) -> Command:
     """`jaxocc`, from starting Python to its exit. `root` holds the package, if it is not this one."""
     # A child counts the memory of the process that forks it, so a small one does that
     launch = (

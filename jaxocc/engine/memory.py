@@ -89,7 +89,8 @@ class Footprint(NamedTuple):
         """How many times so many chains to run. With little work, a GPU only waits on its kernels' launches."""
         if not devices.batches_chains(device):
             return 1
-        return int(min(max(_FILLS_A_GPU // (chains * self.work), 1), _MOST_COPIES))
+        most = int(min(_FILLS_A_GPU // (chains * self.work), _MOST_COPIES))
+        return next((each for each in range(most, 1, -1) if self.total(each * chains, None) <= memory_limit()), 1)
 
     def total(self, chains: int, draws: int | None, share: float | None = None) -> int:
         """In a sharded fit, one chain is swept at a time, and this process does a `share` of that."""

@@ -46,7 +46,7 @@ class Plan:
     shards: Shards | None
     data: Data  # that the shards were dealt from
     memory: int  # in bytes
-    copies: int = 1  # chains from each start. A checkpoint keeps those that it began with, on any device
+    copies: int | None = None  # chains from each start, if that is left to us. A checkpoint keeps those that it has
 
 
 @dataclass(frozen=True)
@@ -106,8 +106,8 @@ class Runner:
         split = None if shards is None else self._shards(data, shards, where.platform)
         share = None if split is None else len(split.local) / len(split.devices)
         free = chains is None and draws is None and init is None and shards is None
-        copies = self.footprint.copies(where, len(starts)) if free else 1
-        memory = self.footprint.total(copies * len(starts), draws, share)
+        copies = self.footprint.copies(where, len(starts)) if free else None
+        memory = self.footprint.total((copies or 1) * len(starts), draws, share)
         require_memory(memory, "This fit", "Use fewer `chains`, fewer `draws` with more `thin`, or a smaller model.")
         return Plan(starts, warmup, draws, thin, deadline, where, split, data, memory, copies)
 
@@ -138,6 +138,11 @@ class Runner:
 
     def run(self, plan: Plan, progress: bool | None, checkpoint: Checkpoint | None = None) -> Record:
         sampler, data = self.sampling.sampler, self._data(plan.starts, checkpoint.chains if checkpoint else ())
+        if checkpoint and plan.copies is None and len(checkpoint.chains) > len(plan.starts):
+            raise InputError(
+                f"The checkpoint {checkpoint.path} began on a GPU, with {len(checkpoint.chains)} chains. Leave out "
+                "`chains`; or start afresh, by deleting that file or, in a command, adding --overwrite."
+            )
         if plan.shards is not None and plan.data is not data:
             plan = replace(plan, shards=self._shards(data, len(plan.shards.devices), plan.device.platform))
         with running_on(plan.device), Progress(progress) as bar:
@@ -166,7 +171,7 @@ class Runner:
 
     def _start(self, data: Data, plan: Plan) -> Run:
         began, sampling = time.perf_counter(), self.sampling
-        given = sampling.sampler, data, self.settings.seed, plan.starts * plan.copies
+        given = sampling.sampler, data, self.settings.seed, plan.starts * (plan.copies or 1)
         chains = start_chains(*given, sampling.brief) if plan.shards is None else start_sharded(plan.shards, *given)
         run = Run(chains, sampling.warmup if plan.warmup is None else plan.warmup, plan.thin)
         run.seconds["compile"] = time.perf_counter() - began

@@ -29,7 +29,7 @@ from jaxocc.multistate.experiment import MultistateExperiment, simulate
 from jaxocc.multistate.fit import MultistateFit
 from jaxocc.multistate.regression import advice, layout
 from jaxocc.multistate.regression import sweep as regression_sweep
-from jaxocc.multistate.sampler import sweep
+from jaxocc.multistate.sampler import rounds, sweep
 from jaxocc.multistate.structure import Formulas, Structure
 from jaxocc.results.description import Description
 from jaxocc.sampling.priors import Prior, read_priors
@@ -160,10 +160,9 @@ class Multistate(Model[MultistateFit]):
             return Sampling(sampler, self._data, regression_sweep.WARMUP, working)
         sampler, warmup = (sweep.FAST, 400) if accelerate else (sweep.PLAIN, 3000)
         parts, present = self._parts(), self._data.quadrats.tiles.present
-        kernels = (
-            12 * present.size * present.shape[-1] * (self._structure.kernel != "none")
-        )  # bytes, for each tile's own
-        return Sampling(sampler, self._data, warmup // (1 if parts is None else _SCANS), kernels, parts)
+        kernels = 12 * present.size * present.shape[-1] * (self._structure.kernel != "none")  # each tile's own
+        working = kernels + rounds.working_bytes(self._data)
+        return Sampling(sampler, self._data, warmup // (1 if parts is None else _SCANS), working, parts)
 
     def _parts(self) -> Parts | None:
         if self._data.shared or (count := len(self._structure.members)) < _FEWEST_PARTS:

@@ -82,6 +82,8 @@ def test_a_gpu_runs_many_short_chains_unless_told_otherwise_and_a_cpu_resumes_th
         assert [memory.Footprint(0, 0, 0, work, 0, 0).copies(GPU, 4) for work in (10**6, 6 * 10**7, 10**9)] == [4, 2, 1]
         many = Toy(0.5).fit(seed=3, checkpoint=tmp_path / "run")
         assert Toy().fit(seed=3, draws=10).posterior.sizes["chain"] == 4
+    with pytest.raises(InputError, match="began on a GPU, with 16 chains"):
+        Toy(0.5).fit(seed=3, chains=4, checkpoint=tmp_path / "run")
     assert many.converged and many.posterior.sizes["chain"] == 16
     assert many.posterior.sizes["draw"] <= few.sizes["draw"]
     xr.testing.assert_equal(Toy(0.5).fit(seed=3, checkpoint=tmp_path / "run").posterior, many.posterior)

@@ -13,6 +13,7 @@ from jaxocc.multistate.regression import focus, moves, predictor, transitions
 from jaxocc.multistate.regression.predictor import Effects
 from jaxocc.multistate.regression.state import Point, State, Tuning, error_rates
 from jaxocc.multistate.regression.transitions import Neighborhood
+from jaxocc.multistate.sampler import rounds
 from jaxocc.multistate.sampler import sweep as plain
 from jaxocc.sampling.adaptation import StepSize
 
@@ -122,7 +123,7 @@ def working_bytes(data: Data) -> int:
     designs = [each.design for each in (data.transitions, data.errors) if each is not None]
     sizes = [(len(each.prior_mean), len(each.columns) + len(predictor.group_of(each)), each) for each in designs]
     needed = sum(outcomes * (32 * size**2 + 60 * each.columns[0].size) for outcomes, size, each in sizes)
-    present = data.quadrats.tiles.present
+    present, needed = data.quadrats.tiles.present, needed + rounds.working_bytes(data)
     return needed + present.size * (12 * present.shape[-1] + 40 * data.states * (1 + len(data.link)))
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from jaxocc.multistate.arrays import Community, Data, Quadrat
 from jaxocc.multistate.density import matrices_into
 from jaxocc.multistate.sampler.occupants import WHOLE, evidence_of, parted, pinned
+from jaxocc.sampling.backend import for_gpu
 from jaxocc.sampling.fusion import uniforms
 from jaxocc.sampling.markov import draw_path
 from jaxocc.spatial.smoother import at_states, smooth, tile_weights
@@ -83,3 +84,9 @@ def draw_occupants_in_rounds(
         readings,
     )
     return community._replace(occupants=paths.swapaxes(1, 2))
+
+
+def working_bytes(data: Data) -> int:
+    """For each reading's parts."""
+    readings = data.quadrats.readings
+    return 4 * readings.size * (ROUNDS + 3 * readings.shape[-1] // ROUNDS) if for_gpu() else 0

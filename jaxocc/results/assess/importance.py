@@ -41,6 +41,14 @@ class Error(NamedTuple):
         return f"{found} That cannot reveal a second mode."
 
 
+def _disputed(labels: list[str], values: np.ndarray) -> Error | None:
+    with np.errstate(all="ignore"):
+        apart = np.nan_to_num(np.ptp(values.mean(axis=2), axis=1) / values.std(axis=2).mean(axis=1), posinf=0)
+    if apart.max() > _SAME_MODE + _CHANCE / np.sqrt(values.shape[2]):
+        return Error(pd.Series(np.nan, labels), np.nan, labels[apart.argmax()])
+    return None
+
+
 def measure(labels: list[str], values: np.ndarray, log_weights: np.ndarray, few_effects: bool = False) -> Error:
     """`values` is (parameter, chain, draw). Each chain's log weights have a constant of their own.
 
@@ -48,11 +56,8 @@ def measure(labels: list[str], values: np.ndarray, log_weights: np.ndarray, few_
     """
     from arviz_stats.base import array_stats
 
-    draws = log_weights.shape[1]
-    with np.errstate(all="ignore"):
-        apart = np.nan_to_num(np.ptp(values.mean(axis=2), axis=1) / values.std(axis=2).mean(axis=1), posinf=0)
-    if apart.max() > _SAME_MODE + _CHANCE / np.sqrt(draws):
-        return Error(pd.Series(np.nan, labels), np.nan, labels[apart.argmax()])
+    if (disputed := _disputed(labels, values)) is not None:
+        return disputed
     logs = (log_weights - log_weights.mean(axis=1, keepdims=True)).ravel()
     if logs.size < _FEWEST_DRAWS or not np.ptp(logs):
         return Error(pd.Series(np.nan, labels), np.nan)
@@ -69,12 +74,12 @@ def measure_species(labels: list[str], values: np.ndarray, owners: np.ndarray, l
 
     `owners` has each parameter's species, or -1.
     """
+    if (disputed := _disputed(labels, values)) is not None:
+        return disputed
     errors, ks = pd.Series(np.nan, labels), []
     for species in np.unique(owners[owners >= 0]):
         own = np.flatnonzero(owners == species)
         found = measure([labels[each] for each in own], values[own], log_weights[..., species], few_effects=True)
-        if found.disputed is not None:
-            return found._replace(by_parameter=errors * np.nan)
         errors.iloc[own] = found.by_parameter.to_numpy()
         ks.append(found.pareto_k)
     return Error(errors, max(ks, default=np.nan), doubted=sum(each > RELIABLE for each in ks))

@@ -1,7 +1,7 @@
 """Each species' log likelihood to second order, and the normal posterior that this gives at any sds."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,9 @@ from jaxocc.sampling import triangular
 
 Vectors = Float[Array, "species value"]  # the coefficients, and then the terms' values
 Matrices = Float[Array, "species value value"]
+P = TypeVar("P", bound=Point)
 _TILT_DRAWS = 512
+_LEAST_TILT = -0.5  # at -1, a log sd could fall without end
 _REACH = 3**0.5  # in sds: the nodes of Gauss and Hermite's rule of three points
 
 
@@ -42,7 +44,7 @@ def hyperparameters(point: Point) -> Float[Array, " hyperparameter"]:
     return ravel_pytree((point.log_sds, point.scales))[0]
 
 
-def with_hyperparameters(free: Float[Array, " hyperparameter"], point: Point, data: Data) -> Point:
+def with_hyperparameters(free: Float[Array, " hyperparameter"], point: P, data: Data) -> P:
     log_sds, scales = ravel_pytree((point.log_sds, point.scales))[1](free)
     caches = {name: data.terms[name].cache(scale) for name, scale in scales.items()}
     return replace(point, log_sds=log_sds, scales=scales, caches=caches)
@@ -159,4 +161,4 @@ def tilt_at(point: Point, given: Normal, expansion: Expansion, data: Data) -> Ti
     numbers = jnp.arange(_TILT_DRAWS, dtype=jnp.uint32)
     weights = jax.nn.softmax(lax.map(lambda number: log_weights(drawn(number), expansion, data), numbers), axis=0)
     scores = lax.map(lambda each: score(*each), (numbers, weights - 1 / _TILT_DRAWS))
-    return jax.tree.map(lambda each: each.sum(axis=0), scores)
+    return Tilt(scores.means.sum(axis=0), jnp.maximum(scores.hyperparameters.sum(axis=0), _LEAST_TILT))

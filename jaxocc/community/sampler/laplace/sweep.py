@@ -33,7 +33,7 @@ from jaxocc.sampling.pytree import pytree
 
 MOST_VALUES = 100  # of a species
 _FIRST_SD, _LONGEST_STEP = 0.2, 1.0  # in logits
-_WEIGHT, _SLOWING = 0.6, 0.6
+_WEIGHTS, _SLOWING = (0.05, 0.6), 0.6
 _SETTLED, _REACH, _FAR = 0.1, 4.0, 1e9  # in sds
 
 
@@ -127,7 +127,7 @@ def _search_step(state: State, data: Data) -> State:
         normal=given,
         proposal=Proposal(mode, jnp.where(near, step.covariance, state.proposal.covariance), jnp.ones(())),
         distance=jnp.where(near | (longest.max() < _LONGEST_STEP), jnp.maximum(2 * steps.max(), step.sds), _FAR),
-        weights=jnp.where(near, jnp.minimum(state.weights * jnp.where(slower, _SLOWING, 1), _WEIGHT), 1),
+        weights=jnp.where(near, jnp.clip(state.weights * jnp.where(slower, _SLOWING, 1), *_WEIGHTS), 1),
         steps=steps,
     )
 

@@ -8,7 +8,7 @@ from jaxocc.occupancy.sampler.laplace.latent import Latent
 
 MOST_VALUES, _MOST_LOADINGS = 2500, 5 * 10**7
 _MANY_VISITS = 100_000
-_BRIEF_VISITS, _QUICK_FACTOR, _MOST_SHARING = 20_000, 3 * 10**7, 8
+_BRIEF_VISITS, _QUICK_FACTOR, _FEWEST_SCALES = 20_000, 3 * 10**7, 100
 
 
 def _loadings(latent: Latent) -> int:
@@ -51,4 +51,4 @@ def usual_draws(data: Data, otherwise: int) -> int:
 
 
 def draws_sharing_scales(latent: Latent) -> int:
-    return min(1 + _factor_work(latent) // _QUICK_FACTOR, _MOST_SHARING)
+    return min(1 + _factor_work(latent) // _QUICK_FACTOR, usual_draws(latent.data, 1000) // _FEWEST_SCALES)
