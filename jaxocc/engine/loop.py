@@ -32,6 +32,7 @@ MANY_CHAINS = 8  # in a batch, which is then judged after half as many
 FEWEST_DRAWS = 8  # kept even when time has run out, so that there is something to write
 SNAPSHOTS = 64  # the most a chain keeps, unless they are small and its sampler asks for more
 SNAPSHOT_BYTES = 2**24
+_AHEAD = 4  # the most draws between snapshots that a run takes before it has grown to need so many
 MOST_DRAWS, MOST_BYTES = 20_000, 2**29  # past either, an open-ended run thins what it holds by half
 _SPARE_DRAWS = 3  # but it never keeps fewer than so many times the ESS that it needs, or it could never stop
 EVEN_SWEEPS = 32  # over so many, the chains' sweeps cost about the same, and none waits long for another
@@ -274,10 +275,14 @@ class Loop:
         run, have = self.run, self.run.length
 
         def stride(draws: int) -> int:
-            return max(least_stride, snapshot_stride(draws, self.snapshots))
+            # A snapshot ends a call, and each call maps its work space afresh. So few are taken only to be dropped
+            ahead = min(length, _AHEAD * self.snapshots) if draws > FEWEST_DRAWS else 0
+            return max(least_stride, snapshot_stride(max(draws, ahead), self.snapshots))
 
         while have < length and not ((late := self._must_stop()) and have >= FEWEST_DRAWS):
             end = min(FEWEST_DRAWS if late else length, length, have + max(1, self.sweeps_per_chunk // run.thin))
+            if self.snapshots and end < length and (whole := end - end % stride(end)) > have:
+                end = whole
             legs = self._legs(have, end, stride)
             for leg, (drawn, snapshot) in zip(legs, self._advance(legs, "sampling"), strict=True):
                 if self.unpadded is not None:
