@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxocc.sampling.across import split_like
+from jaxocc.sampling.fusion import combined
 from jaxocc.sampling.indexing import sum_by, take
 from jaxocc.sampling.pytree import pytree, static
 
@@ -59,7 +61,7 @@ class Design:
             return [column * take(table[:, place], self.index) for place, column in enumerate(self.columns)]
         if isinstance(self.columns, tuple):
             return [values[place] * column for place, column in enumerate(self.columns)]
-        return [values @ self.columns]
+        return [combined(split_like(values, self.columns), self.columns)]
 
     def at_draws(self, values: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
         """The same product in NumPy, at some rows, with the draws on the last axis."""

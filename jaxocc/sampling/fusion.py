@@ -65,3 +65,15 @@ def uniforms(key: Array, shape: tuple[int, ...], dtype: type = jnp.float32) -> A
 def row_major(array: Array) -> Array:
     """The same array, with its last axis adjacent in memory. XLA would rather fold a transpose into each reader."""
     return lax.optimization_barrier(array.ravel()).reshape(array.shape)
+
+
+@jax.custom_vjp
+def combined(values: Array, rows: Array) -> Array:
+    """`values @ rows`, for a few long rows of data. JAX 0.12 takes twenty times as long over its own gradient of it."""
+    return values @ rows
+
+
+combined.defvjp(
+    lambda values, rows: (values @ rows, (values, rows)),
+    lambda held, change: ((held[1] @ change).astype(held[0].dtype), None),
+)

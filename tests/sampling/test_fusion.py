@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxocc.sampling.fusion import one_kernel
+from jaxocc.sampling.fusion import combined, one_kernel
 
 
 def shifted_sines(values):
@@ -15,3 +15,10 @@ def test_this_release_of_jax_keeps_the_function_whole_and_its_result_the_same():
     entry = whole.as_text().partition("ENTRY")[2]
     assert " while(" not in entry and 'inlineable="false",xla_cpu_small_call="true"' in entry
     np.testing.assert_allclose(whole(values), plain(values), atol=1e-6)
+
+
+def test_combined_rows_have_the_derivatives_of_a_product():
+    values, rows = jnp.array([1.0, -2.0, 0.5]), jnp.linspace(0, 1, 12).reshape(3, 4)
+    for derivative in (jax.grad, jax.hessian):
+        ours, plain = (derivative(lambda at, f=f: jnp.sin(f(at, rows)).sum())(values) for f in (combined, jnp.matmul))
+        np.testing.assert_allclose(ours, plain, atol=1e-6)
