@@ -96,7 +96,7 @@ def compile_chunk(model: Any) -> Any:
 
     (device,) = topologies.get_topology_desc(platform="cuda", target_config=_TARGET, topology="1x1x1").devices
     sampling, there = model._sampling(), jax.sharding.SingleDeviceSharding(device)
-    with precision(), tracing_for(gpu=True):
+    with tracing_for(gpu=True), precision():
         chains = [chain_shapes(sampling.sampler, sampling.data)] * CHAINS
         shapes = jax.eval_shape(lambda *same: same, chains, sampling.data, np.zeros(SLOTS, np.int32), np.int32(0))
         placed = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=there), shapes)

@@ -33,13 +33,14 @@ def blank_chain(sampler, data):
 
 
 def assert_runs_on_a_gpu_alone(sampler, data):
-    with precision(), tracing_for(gpu=True):
+    with tracing_for(gpu=True), precision():
         arguments, tree = jax.tree.flatten(
             ([blank_chain(sampler, data)] * 2, data, np.zeros(SLOTS, np.int32), np.int32(0))
         )
         chunk = jax.jit(lambda *leaves: jax.tree.leaves(run_chunk(sampler, *jax.tree.unflatten(tree, leaves))))
         text = jax.export.export(chunk, platforms=["cuda"])(*arguments).mlir_module()  # it refuses host callbacks
     assert "stablehlo.while" in text and not re.search(r"stablehlo\.(send|recv|infeed|outfeed)|xla_cpu_", text)
+    assert "DEFAULT" not in "".join(re.findall(r"dot_general.*precision = .*", text)), "a card would round to TF32"
     foreign = [name for name in set(re.findall(r"custom_call @([\w.]+)", text)) if not GPU_CALLS.fullmatch(name)]
     assert not foreign, f"not known to run on a GPU: {foreign}"
 

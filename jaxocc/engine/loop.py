@@ -207,7 +207,7 @@ class Loop:
     def _travel(self, chains: list[Chain], legs: list[Leg]) -> tuple[list[Chain], list[list[Reached]]]:
         """Take these chains through the legs, without waiting for the others. What they drew is by leg, then chain."""
         reached = []
-        with precision(), jax.default_device(self.device):
+        with jax.default_device(self.device), precision():
             for sweeps, snapshot in legs:
                 padded = np.pad(np.array(sweeps, np.int32), (0, SLOTS - len(sweeps)))
                 results = self._run_chunk(chains, padded, len(sweeps))

@@ -11,6 +11,7 @@ import jax
 
 from jaxocc.engine.lapack import small_stacks
 from jaxocc.errors import InputError
+from jaxocc.sampling.backend import for_gpu
 
 # M_TRIM_THRESHOLD; M_TOP_PAD, at the size of a thread's heap, so that none is unmapped; M_MMAP_THRESHOLD, at its most
 _REUSE = {-1: 2**28, -2: 2**26, -3: 2**25}
@@ -18,10 +19,14 @@ _REUSE = {-1: 2**28, -2: 2**26, -3: 2**25}
 
 @contextmanager
 def precision() -> Iterator[None]:
-    """Float64 where code asks for it, full float32 matmuls, JAX's usual rules and no hang, in this thread alone."""
+    """Float64 where code asks for it, full float32 matmuls, JAX's usual rules and no hang, in this thread alone.
+
+    Choose the device first.
+    """
     with (
         jax.enable_x64(True),
-        jax.default_matmul_precision("highest"),
+        # A CPU's usual precision is full, and asked for the highest, JAX 0.12 multiplies in a scalar loop
+        jax.default_matmul_precision("highest" if for_gpu() else None),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.threefry_partitionable(True),

@@ -82,7 +82,7 @@ class Runner:
 
     def run(self, block: Block) -> list[dict[str, Any]]:
         """A record for each replicate."""
-        with precision(), devices.running_on(self.device):
+        with devices.running_on(self.device), precision():
             simulated = self.simulate(block.scenario, block.replicates)
             outcomes = [each[block.estimator.places] for each, _ in simulated]
             fits = (self._count if block.estimator.naive else self._sample)(block, outcomes)

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxocc.engine.runtime import precision
 from jaxocc.sampling.fusion import combined, one_kernel
 
 
@@ -22,3 +23,11 @@ def test_combined_rows_have_the_derivatives_of_a_product():
     for derivative in (jax.grad, jax.hessian):
         ours, plain = (derivative(lambda at, f=f: jnp.sin(f(at, rows)).sum())(values) for f in (combined, jnp.matmul))
         np.testing.assert_allclose(ours, plain, atol=1e-6)
+
+
+def test_products_keep_all_of_float32_whatever_the_user_has_set():
+    left, right = np.random.default_rng(0).normal(size=(2, 300, 300)).astype(np.float32)
+    with jax.default_matmul_precision("bfloat16"), precision():
+        found = jnp.matmul(left, right), jnp.matmul(left, right[0])
+    np.testing.assert_allclose(found[0], left.astype(float) @ right, atol=2e-4)
+    np.testing.assert_allclose(found[1], left.astype(float) @ right[0], atol=2e-4)
