@@ -8,6 +8,7 @@ import pytest
 
 from models.occupancy import reference
 from tests.monte_carlo import assert_same_posterior
+from tests.occupancy import cases
 from tests.occupancy.oracle import Pair, classic, survey
 
 pytestmark = [
@@ -98,3 +99,9 @@ def test_the_posterior_is_the_references(make, lattice):
     model._on_lattice = lattice
     posterior = model.fit(seed=1, chains=1, warmup=400, draws=DRAWS, thin=3).posterior
     assert_same_posterior(joined(posterior, list(posterior)), joined(by_nuts(make), list(posterior)))
+
+
+@pytest.mark.slow
+def test_a_site_sd_that_may_be_zero_does_not_stick_there():
+    model = cases.model(cases.visits(), "habitat + (1 | site)", "effort")
+    assert min(model.fit(seed, chains=1, draws=3000).summary("site_sd")["ess_bulk"].item() for seed in range(8)) > 600

@@ -152,35 +152,39 @@ def update_term_scale(key: Array, term: Term, effort: Effort, state: S, data: Da
 
 
 def _following(state: State, data: Data) -> tuple[Effects, Array]:
-    """How occupancy's terms shift as the log of the sites' sd grows by 1, and the shift in the predictor but for sites.
+    """How occupancy's shared terms shift as the log of the sites' sd grows by 1, and the shift in the predictor.
 
     For a scarce species, more varied sites mean more occupied ones, unless the intercept and the field make way.
     """
     fisher = state.fisher
-    assert fisher.unit is not None and fisher.site_sd is not None
+    assert fisher.site_sd is not None
     joined = -cholesky.dense(fisher.shared + prior_precision(data.shared, state)).solve(fisher.site_sd)
     shifts = {name: joined[span] for name, span in spans(data.shared).items() if name in data.occupancy.designs}
-    offset = stored(data.occupancy(shifts, state.caches))
-    usual = single(jnp.exp(-2 * state.proposals[SITE].center[0]))
-    pull = sum_by(fisher.unit * offset, data.unit_site, data.shape[1])
-    return shifts | {SITE: -pull / (fisher.own[SITE] + usual)}, offset
+    return shifts, stored(data.occupancy(shifts, state.caches))
 
 
 def update_site_scale(key: Array, effort: Effort, state: State, data: Data) -> State:
-    """The shared occupancy terms follow the sites' sd in a straight line."""
+    """The shared occupancy terms follow the sites' sd in a straight line, and the sites follow them."""
     term, usual, (shifts, offset) = data.terms[SITE], state.proposals[SITE].center[0], _following(state, data)
     likelihood = data.likelihood.conditional("occupancy", data.predict(state))
+    assert state.fisher.unit is not None
+    pull = sum_by(state.fisher.unit * offset, data.unit_site, data.shape[1])
 
-    def shifted(effects: Effects, by: Array) -> Effects:
-        return {name: effects[name] + by.astype(each.dtype) * each for name, each in shifts.items()}
+    def distance(scale: Scale) -> Array:
+        """Along that line. As the sd vanishes it must have an end, or a chain would stick there."""
+        return jnp.where(scale[0] < usual, jnp.expm1(scale[0] - usual), scale[0] - usual)
+
+    def shifted(effects: Effects, scale: Scale, sign: int) -> Effects:
+        by, sites = sign * distance(scale), -pull / (state.fisher.own[SITE] + single(jnp.exp(-2 * scale[0])))
+        return {name: effects[name] + by.astype(each.dtype) * each for name, each in (shifts | {SITE: sites}).items()}
 
     # What follows the sd is first taken back to where it would be at the usual sd, which no proposal changes
-    base = shifted(state.effects, back := usual - state.scales[SITE][0])
-    rest = stored(data.occupancy(without(state.effects, SITE), state.caches) + single(back) * offset)
+    base, back = shifted(state.effects, state.scales[SITE], -1), -single(distance(state.scales[SITE]))
+    rest = stored(data.occupancy(without(state.effects, SITE), state.caches) + back * offset)
 
     def log_density(placed: Effects, scale: Scale, cache: Cache) -> tuple[Array, Effects]:
-        moved, at = shifted(base | placed, scale[0] - usual), replace(state, scales=state.scales | {SITE: scale})
-        occupancy = rest + single(scale[0] - usual) * offset + take(stored(moved[SITE]), data.unit_site)
+        moved, at = shifted(base | placed, scale, 1), replace(state, scales=state.scales | {SITE: scale})
+        occupancy = rest + single(distance(scale)) * offset + take(stored(moved[SITE]), data.unit_site)
         priors = (at.prior(data.terms[name]).log_prob(moved[name]) for name in moved)
         return likelihood(occupancy) + sum(priors), moved
 
@@ -188,7 +192,7 @@ def update_site_scale(key: Array, effort: Effort, state: State, data: Data) -> S
         return likelihood(rest + take(values[SITE], data.unit_site))
 
     approximate = _conditional(term, base, log_likelihood, rest, state, data)
-    return move(key, term, Conditional({SITE: base[SITE]}, approximate, log_density), list(shifts), effort, state)
+    return move(key, term, Conditional({SITE: base[SITE]}, approximate, log_density), list(base), effort, state)
 
 
 def update_local_scales(key: Array, state: S, data: Data) -> S:
