@@ -49,7 +49,7 @@ def national_terms(folder: Path, seed: int, formulas: dict[str, str]) -> Path:
     return _config(folder, {"visits": "visits.csv"}, model, seed)
 
 
-def regional(folder: Path, seed: int, sites: int = 5200, years: int = 10, **model: str) -> Path:
+def regional(folder: Path, seed: int, sites: int = 3000, years: int = 10, **model: str) -> Path:
     """A small scheme that needs nothing from outside. Half of the site-years have one to three visits."""
     rng = np.random.default_rng(seed)
     (x, y), habitat = rng.uniform(0, 200, (2, sites)), rng.normal(size=sites)

@@ -33,7 +33,7 @@ LONG = {"small": {"chains": 2, "draws": 1000}, "none": {"chains": 1, "warmup": 1
 MODELS = {
     "large": lambda: scheme.build(scheme.visits(2001, 21_000), "asor", **scheme.BARE),  # too many to pad
     "small": lambda: scheme.build(scheme.visits(), "asor", priors=scheme.priors("asor", False), **scheme.BARE),
-    "many": lambda: scheme.build(scheme.visits(5001, 21_000), "asor", **scheme.BARE),  # which move one by one
+    "many": lambda: scheme.build(scheme.visits(30_001, 60_000), "asor", **scheme.BARE),  # which move one by one
     "whole": lambda: scheme.build(scheme.visits(), "asor", **scheme.GROUPED),
     "summed": lambda: scheme.build(scheme.visits(), "asor", summed=True, **scheme.GROUPED),
     "truncated": lambda: scheme.build(scheme.visits(), "truncated", site_effect=False, **scheme.BARE),

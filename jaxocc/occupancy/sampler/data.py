@@ -20,7 +20,7 @@ from jaxocc.sampling.fusion import uniforms
 from jaxocc.sampling.pytree import pytree, static
 
 SITE = "site"  # the term of independent site effects on occupancy, if there is one
-MANY_SITES = 5000
+MANY_SITES = 30_000
 
 
 @pytree

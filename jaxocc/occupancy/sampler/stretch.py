@@ -31,7 +31,7 @@ def stretched(point: P, log_factor: Array, sds: list[str], data: Data) -> P:
 def stretch(key: Array, state: P, data: Data) -> P:
     """Where an sd is large, most sites are nearly sure of their state, and the likelihood hardly sees a stretch."""
     sds = [term.name for term in data.occupancy.terms if term.scalars]
-    if not sds or data.holds_sites or not isinstance(data.likelihood, Static):
+    if not sds or not isinstance(data.likelihood, Static):
         return state
     predictors, parts = data.predict(state), [each for term in data.occupancy.terms for each in term.parts.items()]
     likelihood, occupancy = data.likelihood.conditional("occupancy", predictors), stored(predictors["occupancy"])
