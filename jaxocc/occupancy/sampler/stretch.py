@@ -9,6 +9,7 @@ from jax import Array
 from jaxocc.latent.term import Effects, single
 from jaxocc.likelihoods.static import Static
 from jaxocc.occupancy.sampler.data import SITE, Data, Point
+from jaxocc.occupancy.sampler.state import State
 from jaxocc.sampling.across import summed
 from jaxocc.sampling.fusion import stored
 from jaxocc.sampling.random_walk import random_walk
@@ -28,7 +29,7 @@ def stretched(point: P, log_factor: Array, sds: list[str], data: Data) -> P:
     return replace(point, effects=multiplied(point.effects, log_factor, data), scales=scales)
 
 
-def stretch(key: Array, state: P, data: Data) -> P:
+def stretch(key: Array, state: State, data: Data) -> State:
     """Where an sd is large, most sites are nearly sure of their state, and the likelihood hardly sees a stretch."""
     sds = [term.name for term in data.occupancy.terms if term.scalars]
     if not sds or not isinstance(data.likelihood, Static):
@@ -43,5 +44,6 @@ def stretch(key: Array, state: P, data: Data) -> P:
         log_prior = data.effects_log_prior(moved) + data.scales_log_prior(moved) + count * log_factor
         return likelihood(single(jnp.exp(log_factor)) * occupancy) + log_prior
 
-    stride = _STRIDE / jnp.sqrt(16.0 + summed(data.likelihood.found.sum()))
+    # On the way in, it would blow up every sd to bring the intercept nearer
+    stride = jnp.where(state.climbing, 0, _STRIDE / jnp.sqrt(16.0 + summed(data.likelihood.found.sum())))
     return stretched(state, random_walk(key, log_density, jnp.zeros(()), stride, _STEPS), sds, data)

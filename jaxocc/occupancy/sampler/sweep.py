@@ -31,6 +31,7 @@ _ACCEPTANCE = 0.8
 _RENEW_EVERY = 10
 _CLIMB, _SEARCH = 12, 10  # sweeps
 _SEARCH_WORTH = 30  # the sweeps of learning that the proposals from a search count as
+_MANY_FOUND = 20_000  # units with a detection
 _FIRST_MARGIN = 1.5
 M = TypeVar("M", bound=MetropolisState)
 S = TypeVar("S", bound=State)
@@ -161,9 +162,10 @@ def adapt(
 
 
 def usual_warmup(data: Data) -> int:
-    """Many visits leave the information little to vary. A search finds the scales, unless a field has innovations."""
+    """Many visits leave the information little to vary. A search finds the scales, if the posterior is nearly normal."""
     warmup = 150 if len(data.likelihood.seen) > 500_000 else 250
-    return warmup // 3 if data.holds_sites and all(len(term.parts) == 1 for term in data.terms.values()) else warmup
+    normal = data.likelihood.found.sum() >= _MANY_FOUND and all(len(term.parts) == 1 for term in data.terms.values())
+    return warmup // 3 if data.holds_sites and normal else warmup
 
 
 def update_sites_and_scales(key: Array, state: State, data: Data) -> State:
