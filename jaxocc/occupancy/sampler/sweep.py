@@ -162,7 +162,7 @@ def adapt(
 
 
 def usual_warmup(data: Data) -> int:
-    """Many visits leave the information little to vary. A search finds the scales, if the posterior is nearly normal."""
+    """Many visits leave the information little to vary. A search finds the scales, if they are nearly normal."""
     warmup = 150 if len(data.likelihood.seen) > 500_000 else 250
     normal = data.likelihood.found.sum() >= _MANY_FOUND and all(len(term.parts) == 1 for term in data.terms.values())
     return warmup // 3 if data.holds_sites and normal else warmup
