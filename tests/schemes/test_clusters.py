@@ -205,9 +205,9 @@ def test_a_signal_while_the_workers_start_is_one_line(project, number, ctrl_c):
     command = [sys.executable, "-c", "from jaxocc.cli.main import app; app()", "batch", "run.toml", "--workers", "1"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, cwd=project.folder, start_new_session=True, **pipes) as process:
-        parent = psutil.Process(process.pid)
         while process.poll() is None and not any(
-            "spawn_main" in " ".join(each.cmdline()) for each in parent.children()
+            each.info["ppid"] == process.pid and "spawn_main" in " ".join(each.info["cmdline"] or ())
+            for each in psutil.process_iter(["ppid", "cmdline"])  # which passes over a child that has just ended
         ):
             time.sleep(0.01)
         time.sleep(0.1)  # by when the worker's Python has started, and is importing dask
