@@ -144,6 +144,8 @@ def main() -> None:
         has_gpu = choose_device("auto").platform == "gpu"
         turn = stack.enter_context(context.Manager()).Lock() if has_gpu else nullcontext()
         workers = min(present_cores(), max(2, present_cores() // 4))
+        if not has_gpu:  # the fits then run at once, and LAPACK's idle threads would spin on each other's cores
+            os.environ["JAXOCC_CORES"] = str(present_cores() // workers)
         pool = stack.enter_context(ProcessPoolExecutor(workers, context, max_tasks_per_child=1))
         sys.exit(not all(list(pool.map(partial(contest, options=options, turn=turn), options.names))))
 
