@@ -15,7 +15,6 @@ import os
 import sys
 import tempfile
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, nullcontext
 from functools import partial
 from pathlib import Path
@@ -27,6 +26,7 @@ import pandas as pd
 from scipy.stats import norm
 
 from benchmarks import cases, commands
+from benchmarks.measure import in_processes
 
 USUAL: dict[str, cases.Case] = {  # the slowest first
     "occupancy": partial(cases.regional, sites=500, kind="occupancy", colonization="gp(x, y)", extinction="habitat"),
@@ -34,7 +34,7 @@ USUAL: dict[str, cases.Case] = {  # the slowest first
     "fastocc": partial(cases.regional, years=7, spatial="asor"),
     "community": partial(cases.many_species, species=20, sites=300),
     "multiocc": partial(cases.community, species=5, sites=200, q=10),
-    "multistate": partial(cases.grid, side=15, surveys=5),
+    "multistate": partial(cases.grid, side=15, surveys=5, kernel="isotropic"),
 }
 OTHERS: dict[str, cases.Case] = {
     "nngp": partial(cases.regional, spatial="nngp"),
@@ -144,10 +144,9 @@ def main() -> None:
         has_gpu = choose_device("auto").platform == "gpu"
         turn = stack.enter_context(context.Manager()).Lock() if has_gpu else nullcontext()
         workers = min(present_cores(), max(2, present_cores() // 4))
-        if not has_gpu:  # the fits then run at once, and LAPACK's idle threads would spin on each other's cores
-            os.environ["JAXOCC_CORES"] = str(present_cores() // workers)
-        pool = stack.enter_context(ProcessPoolExecutor(workers, context, max_tasks_per_child=1))
-        sys.exit(not all(list(pool.map(partial(contest, options=options, turn=turn), options.names))))
+        each = partial(contest, options=options, turn=turn)
+        # With no GPU the fits run at once, and their idle threads would spin on each other's cores
+        sys.exit(not all(in_processes(workers, each, options.names, apart=not has_gpu)))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Running things in a process of their own, so that time and peak memory are theirs alone."""
 
+import json
 import multiprocessing
 import os
 import resource
@@ -8,8 +9,9 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple, TypeVar
@@ -23,15 +25,39 @@ def peak_gb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * _GB
 
 
+def _in_new_process(function: Callable[..., T], *args: Any) -> T:
+    """It has the cores of the thread that calls this."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
 def on_cores(count: int, function: Callable[..., T], *args: Any) -> T:
     """Call a function in a new process that has only so many cores. Linux only."""
     every = os.sched_getaffinity(0)
     os.sched_setaffinity(0, sorted(every)[:count])
     try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(function, *args).result()
+        return _in_new_process(function, *args)
     finally:
         os.sched_setaffinity(0, every)
+
+
+def in_processes(workers: int, function: Callable[[Any], T], items: Sequence[Any], apart: bool) -> list[T]:
+    """Give each item to a new process, so many at once. Under Linux, `apart` deals the cores out among those."""
+    cores = sorted(os.sched_getaffinity(0)) if apart and sys.platform == "linux" else []
+    shares = [cores[number::workers] for number in range(workers)]
+    with ThreadPoolExecutor(workers, initializer=lambda: cores and os.sched_setaffinity(0, shares.pop())) as pool:
+        return list(pool.map(partial(_in_new_process, function), items))
+
+
+def side_by_side(script: str, arguments: Sequence[Any], *entrants: tuple[str, Path]) -> list[Any]:
+    """The JSON that a script prints under each Python and in each folder. They run at once, on a core each."""
+    processes = [
+        subprocess.Popen(
+            ["taskset", "-c", str(core), python, "-c", script, *map(str, arguments)], cwd=root, stdout=subprocess.PIPE
+        )
+        for core, (python, root) in zip(sorted(os.sched_getaffinity(0))[: len(entrants)], entrants, strict=True)
+    ]
+    return [json.loads(process.communicate()[0]) for process in processes]
 
 
 def has_r_package(package: str, rscript: str = "Rscript") -> bool:

@@ -4,9 +4,6 @@ python -m benchmarks.releases 93a4ccf asor nngp dragonflies --seeds 1 2 3
 """
 
 import argparse
-import json
-import os
-import subprocess
 import sys
 import tempfile
 from functools import partial
@@ -15,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import cases
-from benchmarks.measure import checked_out
+from benchmarks.measure import checked_out, side_by_side
 
 WORK: dict[str, cases.Case] = {
     "asor": partial(cases.national, scale=0.1),
@@ -24,9 +21,8 @@ WORK: dict[str, cases.Case] = {
 }
 # Public calls alone, which every release has
 FITS = """
-import json, os, pathlib, sys, tomllib, warnings
-core, path, draws, *seeds = sys.argv[1:]
-os.sched_setaffinity(0, [int(core)])
+import json, pathlib, sys, tomllib, warnings
+path, draws, *seeds = sys.argv[1:]
 import jaxocc
 assert pathlib.Path(jaxocc.__file__).is_relative_to(pathlib.Path.cwd())
 warnings.simplefilter("ignore")
@@ -41,12 +37,8 @@ print(json.dumps([[fit.seconds["sampling"], *fit.summary()["ess_bulk"]] for fit 
 
 def contest(name: str, earlier: Path, draws: int, seeds: list[int]) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        given = [str(each) for each in (WORK[name](Path(folder), 1), draws, *seeds)]
-        processes = [
-            subprocess.Popen([sys.executable, "-c", FITS, str(core), *given], cwd=root, stdout=subprocess.PIPE)
-            for core, root in zip(sorted(os.sched_getaffinity(0))[:2], (earlier, cases.ROOT), strict=True)
-        ]
-        found = [np.array(json.loads(process.communicate()[0])) for process in processes]
+        given = [WORK[name](Path(folder), 1), draws, *seeds]
+        found = map(np.array, side_by_side(FITS, given, (sys.executable, earlier), (sys.executable, cases.ROOT)))
     rates = []
     for label, each in zip(("then", "now"), found, strict=True):
         seconds, ess = each[:, 0].sum(), each[:, 1:].sum(axis=0)  # over the seeds' chains

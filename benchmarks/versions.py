@@ -4,19 +4,15 @@ make build/newest/.installed && python -m benchmarks.versions build/newest/bin/p
 """
 
 import argparse
-import json
-import os
-import subprocess
 import sys
 
 from benchmarks import cases
 from benchmarks.gpu import USUAL
-from benchmarks.measure import median_and_range
+from benchmarks.measure import median_and_range, side_by_side
 
 _SWEEPS = """
-import json, os, sys, warnings
-core, name, draws, *seeds = sys.argv[1:]
-os.sched_setaffinity(0, [int(core)])
+import json, sys, warnings
+name, draws, *seeds = sys.argv[1:]
 import jax
 from benchmarks import cases, gpu
 warnings.simplefilter("ignore")
@@ -34,12 +30,8 @@ def main() -> None:
     parser.add_argument("--seeds", nargs="+", default=["1", "2", "3"])
     options = parser.parse_args()
     for name in options.only:
-        given = [name, str(_DRAWS.get(name, 500)), *options.seeds]
-        processes = [
-            subprocess.Popen([python, "-c", _SWEEPS, str(core), *given], cwd=cases.ROOT, stdout=subprocess.PIPE)
-            for core, python in zip(sorted(os.sched_getaffinity(0))[:2], (sys.executable, options.python), strict=True)
-        ]
-        (here, ours), (there, theirs) = (json.loads(process.communicate()[0]) for process in processes)
+        given, entrants = [name, _DRAWS.get(name, 500), *options.seeds], (sys.executable, options.python)
+        (here, ours), (there, theirs) = side_by_side(_SWEEPS, given, *((python, cases.ROOT) for python in entrants))
         ratios = median_and_range([one / other for one, other in zip(ours, theirs, strict=True)])
         print(f"{name}: {median_and_range(ours)} ms under JAX {here}; {ratios} times as fast under {there}", flush=True)
 

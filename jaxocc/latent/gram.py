@@ -80,9 +80,13 @@ class Gram:
         return matrix
 
 
-def spans(terms: Sequence[Term]) -> dict[str, slice]:
-    """Where each term's values lie, end to end."""
+def end_to_end(sizes: dict[str, int]) -> dict[str, slice]:
+    """Where parts of these sizes lie in one vector."""
     found, start = {}, 0
-    for term in terms:
-        found[term.name] = slice(start, start := start + term.size)
+    for name, size in sizes.items():
+        found[name] = slice(start, start := start + size)
     return found
+
+
+def spans(terms: Sequence[Term]) -> dict[str, slice]:
+    return end_to_end({term.name: term.size for term in terms})

@@ -154,7 +154,7 @@ class Occupancy(Model[OccupancyFit]):
         limits.require_suited(self._structure.data)
         exact = self._sampling()
         working_bytes = self._structure.working_bytes + limits.working_bytes(exact.data)
-        brief, draws = limits.is_brief(exact.data), limits.usual_draws(exact.data, exact.approximate_draws)
+        brief, draws = limits.is_brief(exact.data), limits.usual_draws(exact.data)
         return replace(
             exact, sampler=laplace.SAMPLER, working_bytes=working_bytes, brief=brief, approximate_draws=draws
         )

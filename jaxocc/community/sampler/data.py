@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
 from jaxocc.latent.design import Design
 from jaxocc.latent.fixed import NearlyNormal
+from jaxocc.latent.gram import end_to_end
 from jaxocc.latent.hyperparameters import Hyperparameter
 from jaxocc.latent.term import Cache, Effects, Scale, Term, single
 from jaxocc.likelihoods.counted import Counted
@@ -139,8 +139,7 @@ class Data:
     def spans(self) -> dict[str, slice]:
         """Where each part lies in a species' dense block."""
         sizes = self.occupancy.sizes | self.detection.sizes | ({LOADING: self.factors} if self.factors else {})
-        ends = np.cumsum(list(sizes.values())).tolist()
-        return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+        return end_to_end(sizes)
 
     def likelihood(self, point: Point) -> Counted:
         return self.results if point.included is None else self.results.only(point.included)

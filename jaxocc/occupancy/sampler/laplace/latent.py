@@ -14,6 +14,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
 from jaxocc.latent.fixed import Coefficients
+from jaxocc.latent.gram import end_to_end
 from jaxocc.latent.term import Cache, Effects, Scale, Term
 from jaxocc.likelihoods.static import Static
 from jaxocc.occupancy.sampler import program
@@ -57,10 +58,7 @@ class Latent:
         """Of each part. `SITE`'s, if its effects are integrated out, is that of their log sd."""
         sizes = {term.name: term.size for term in self.plain}
         sizes |= {SITE: 1} if self.holds_site_sd else {}
-        found, start = {}, 0
-        for part, size in (sizes | {part: size for term in self.fields for part, size in term.parts.items()}).items():
-            found[part] = slice(start, start := start + size)
-        return found
+        return end_to_end(sizes | {part: size for term in self.fields for part, size in term.parts.items()})
 
     @property
     def holds_site_sd(self) -> bool:

@@ -45,10 +45,10 @@ def is_brief(data: Data) -> bool:
     return len(data.likelihood.seen) <= _BRIEF_VISITS and _factor_work(Latent(data)) < _QUICK_FACTOR
 
 
-def usual_draws(data: Data, otherwise: int) -> int:
-    """Each passes over the data. These many are as precise as an exact fit's usual effective sample."""
-    return 400 if len(data.likelihood.seen) > _MANY_VISITS else otherwise
+def usual_draws(data: Data) -> int:
+    """Each passes over the data. The fewer are as precise as an exact fit's usual effective sample."""
+    return 400 if len(data.likelihood.seen) > _MANY_VISITS else 1000
 
 
 def draws_sharing_scales(latent: Latent) -> int:
-    return min(1 + _factor_work(latent) // _QUICK_FACTOR, usual_draws(latent.data, 1000) // _FEWEST_SCALES)
+    return min(1 + _factor_work(latent) // _QUICK_FACTOR, usual_draws(latent.data) // _FEWEST_SCALES)
