@@ -45,7 +45,8 @@ def in_processes(workers: int, function: Callable[[Any], T], items: Sequence[Any
     """Give each item to a new process, so many at once. Under Linux, `apart` deals the cores out among those."""
     cores = sorted(os.sched_getaffinity(0)) if apart and sys.platform == "linux" else []
     shares = [cores[number::workers] for number in range(workers)]
-    with ThreadPoolExecutor(workers, initializer=lambda: cores and os.sched_setaffinity(0, shares.pop())) as pool:
+    pin = (lambda: os.sched_setaffinity(0, shares.pop())) if cores else None
+    with ThreadPoolExecutor(workers, initializer=pin) as pool:
         return list(pool.map(partial(_in_new_process, function), items))
 
 

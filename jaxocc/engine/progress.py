@@ -40,13 +40,15 @@ class Progress:
         if not self.bar.disable:
             self.bar.stop()
 
-    def expect(self, phase: str, sweeps: int) -> None:
-        """Name the phase, and say how many more sweeps the run seems to need."""
-        self.bar.update(self.task, description=phase, total=self.bar.tasks[0].completed + sweeps)
+    def expect(self, phase: str, sweeps: int | None) -> None:
+        """Name the phase, and say how many more sweeps the run seems to need. A first phase may say None."""
+        total = None if sweeps is None else self.bar.tasks[0].completed + sweeps
+        self.bar.update(self.task, description=phase, total=total)
 
     def advance(self, sweeps: int) -> None:
         self.bar.advance(self.task, sweeps)
         if self.logging and time.monotonic() - self.logged > LOG_SECONDS:
             self.logged, task = time.monotonic(), self.bar.tasks[0]
             left = f", about {timedelta(seconds=task.time_remaining)} left" if task.time_remaining else ""
-            self.console.print(f"{task.description}: {task.completed:,.0f} of {task.total:,.0f} {self.unit}{left}")
+            total = "" if task.total is None else f" of {task.total:,.0f}"
+            self.console.print(f"{task.description}: {task.completed:,.0f}{total} {self.unit}{left}")

@@ -214,7 +214,10 @@ class Runner:
                 else run.plan.setdefault("length", run.length + draws)
             )
             sweeps = max(0, length - run.length) * run.thin
-            bar.expect("Warming up", max(0, run.warmup - int(run.chains[0].iteration)) + sweeps)
+            if self.settings.method == "laplace":  # its search ends when it settles, and a step costs many draws
+                bar.expect("Searching", None)
+            else:
+                bar.expect("Warming up", max(0, run.warmup - int(run.chains[0].iteration)) + sweeps)
             if not loop.warm_up():
                 loop.glimpse(1 if self.settings.method == "map" else FEWEST_DRAWS)
                 return loop.finish()

@@ -166,6 +166,13 @@ def test_a_search_that_runs_out_of_time_says_so_and_carries_on():
     np.testing.assert_allclose(fit.extend().summary()["mean"], approximated("coefficients").summary()["mean"])
 
 
+def test_the_search_promises_no_time_but_the_draws_do(monkeypatch, capsys):
+    monkeypatch.setattr("jaxocc.engine.progress.LOG_SECONDS", 0)
+    MODELS["coefficients"]().fit(1, method="laplace", progress=True)
+    searching, drawing = capsys.readouterr().err.split("Sampling", 1)
+    assert "Searching: 60 sweeps" in searching and "left" not in searching and "of 1,060 sweeps" in drawing
+
+
 def test_no_draw_has_false_detections_likelier_than_true_ones():
     table = cases.visits(100, 1500)
     table["moth"] = (np.random.default_rng(1).random(len(table)) < 0.3).astype(int)  # so that the two are alike
