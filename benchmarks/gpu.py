@@ -29,9 +29,9 @@ from benchmarks import cases, commands
 from benchmarks.measure import in_processes
 
 USUAL: dict[str, cases.Case] = {  # the slowest first
+    "fastocc": partial(cases.regional, years=7, spatial="asor"),
     "occupancy": partial(cases.regional, sites=500, kind="occupancy", colonization="gp(x, y)", extinction="habitat"),
     "trend": partial(cases.as_records, scheme=partial(cases.regional, sites=400)),
-    "fastocc": partial(cases.regional, years=7, spatial="asor"),
     "community": partial(cases.many_species, species=20, sites=300),
     "multiocc": partial(cases.community, species=5, sites=200, q=10),
     "multistate": partial(cases.grid, side=15, surveys=5, kernel="isotropic"),

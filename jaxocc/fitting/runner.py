@@ -214,7 +214,7 @@ class Runner:
                 else run.plan.setdefault("length", run.length + draws)
             )
             sweeps = max(0, length - run.length) * run.thin
-            if self.settings.method == "laplace":  # its search ends when it settles, and a step costs many draws
+            if self.settings.method in methods.SEARCHING:
                 bar.expect("Searching", None)
             else:
                 bar.expect("Warming up", max(0, run.warmup - int(run.chains[0].iteration)) + sweeps)

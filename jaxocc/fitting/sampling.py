@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from jaxocc.engine.methods import APPROXIMATE_DRAWS
 from jaxocc.engine.methods.program import Program
 from jaxocc.engine.parts import Parts
 from jaxocc.engine.sampler import Data, Sampler
@@ -34,4 +35,4 @@ class Sampling:
     program: Program | None = None
     pad: Callable[[Data], Data] | None = None
     brief: bool = False
-    approximate_draws: int = 1000
+    approximate_draws: int = APPROXIMATE_DRAWS

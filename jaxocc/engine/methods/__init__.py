@@ -12,6 +12,8 @@ from jaxocc.errors import InputError
 
 APPROXIMATE = ("laplace", "vi", "map")
 WARMUP = {"nuts": 500, "laplace": 60, "vi": 400, "map": 2000}
+SEARCHING = ("laplace",)  # whose warm-up ends when it settles, so that the time left is unknown
+APPROXIMATE_DRAWS = 1000
 _MODULES = {"nuts": "nuts", "vi": "variational", "map": "mode"}
 _APPROXIMATIONS = {
     "laplace": "These are draws from a Laplace approximation, not from the posterior.",

@@ -1,5 +1,6 @@
 """How large a model the approximation takes, and what it costs."""
 
+from jaxocc.engine.methods import APPROXIMATE_DRAWS
 from jaxocc.errors import InputError
 from jaxocc.latent.fixed import Horseshoe
 from jaxocc.occupancy.sampler.data import Data
@@ -47,7 +48,7 @@ def is_brief(data: Data) -> bool:
 
 def usual_draws(data: Data) -> int:
     """Each passes over the data. The fewer are as precise as an exact fit's usual effective sample."""
-    return 400 if len(data.likelihood.seen) > _MANY_VISITS else 1000
+    return 400 if len(data.likelihood.seen) > _MANY_VISITS else APPROXIMATE_DRAWS
 
 
 def draws_sharing_scales(latent: Latent) -> int:
