@@ -10,7 +10,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import jaxocc
-from jaxocc.occupancy.sampler.laplace import expansion, limits, sites
+from jaxocc.occupancy.sampler.laplace import expansion, limits, search, sites
 from jaxocc.occupancy.sampler.laplace.latent import Latent
 from jaxocc.occupancy.sampler.sweep import scattered_start
 from jaxocc.results.assess import importance
@@ -115,6 +115,17 @@ def test_the_expansion_is_that_of_the_samplers_density(build, x64, quick_compile
 
     for ours, dense in zip(*both(data), strict=True):
         np.testing.assert_allclose(ours, dense, atol=5e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("wanted", "taken"), [(-4, -0.5), (4, 0.5), (0.2, 0.2)])
+def test_a_step_in_the_sites_sd_is_clipped_and_the_rest_is_best_given_it(wanted, taken, x64):
+    latent, rng = Latent(cases.model(cases.visits(), "habitat + (1 | site)")._structure.data), np.random.default_rng(0)
+    place, whole = latent.spans["site"].start, rng.normal(0, 0.3, latent.size)
+    whole[place], precision = wanted, np.cov(rng.normal(size=(latent.size, 20)))
+    given = expansion.Normal(whole, np.linalg.cholesky(precision), 0)
+    step = np.asarray(search._trusted(jnp.array(whole), given, latent))
+    assert step[place] == pytest.approx(taken)
+    np.testing.assert_allclose(np.delete(precision @ (step - whole), place), 0, atol=1e-12)
 
 
 @cache

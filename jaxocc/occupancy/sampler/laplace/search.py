@@ -6,12 +6,14 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from jaxocc.engine.sampler import Warmup
-from jaxocc.occupancy.sampler.data import Data, Point
+from jaxocc.occupancy.sampler.data import SITE, Data, Point
 from jaxocc.occupancy.sampler.laplace import scales, sites
 from jaxocc.occupancy.sampler.laplace.expansion import (
     Expansion,
+    Normal,
     expanded,
     information_at,
     mean_gradient,
@@ -22,6 +24,7 @@ from jaxocc.occupancy.sampler.laplace.sites import Placement
 from jaxocc.occupancy.sampler.laplace.state import FAR, State
 
 _LONGEST_STEP, _NEAR = 3.0, 1.0  # in logits
+_LONGEST_SD_STEP = 0.5  # in the log of the sites' sd
 _HALVINGS, _LEAST_WEIGHT = 10, 0.25
 
 
@@ -34,6 +37,20 @@ def _refitted(values: Vector, state: State, latent: Latent) -> Placement:
         return sites.fitted(latent.grid(levels, old), old, latent.log_sds(values))
 
     return lax.fori_loop(0, 2, refit, state.placement)
+
+
+def _trusted(whole: Vector, given: Normal, latent: Latent) -> Vector:
+    """Newton's step, cut short where the expansion cannot be trusted.
+
+    The likelihood is flat in the log of a small sd of the sites, so the step in that can overshoot by any amount.
+    It is clipped, and the other values make for their mean given it.
+    """
+    if latent.holds_site_sd:
+        place = latent.spans[SITE].start
+        covariances = cho_solve((given.root, True), jnp.zeros_like(whole).at[place].set(1))
+        excess = whole[place] - jnp.clip(whole[place], -_LONGEST_SD_STEP, _LONGEST_SD_STEP)
+        whole -= excess * covariances / covariances[place]
+    return whole * jnp.minimum(_LONGEST_STEP / jnp.abs(whole).max(), 1)
 
 
 def _line_search(values: Vector, step: Vector, point: Point, placement: Placement, latent: Latent) -> Array:
@@ -73,7 +90,7 @@ def _newton_step(state: State, latent: Latent) -> State:
         step_scales = partial(scales.newton_step, expansion, point, proposal, state.weight, latent)
         point, proposal, by_scales = lax.cond(averaged, step_scales, lambda: held)
     given = normal(expansion, point, latent)
-    step = (whole := given.mean - values) * jnp.minimum(_LONGEST_STEP / jnp.abs(whole).max(), 1)
+    step = _trusted(whole := given.mean - values, given, latent)
     step *= lax.cond(averaged, lambda: jnp.ones(()), lambda: _line_search(values, step, point, placement, latent))
     effects, moved = latent.placed(values + step, point)
 
