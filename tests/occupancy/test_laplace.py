@@ -141,7 +141,8 @@ def test_it_is_near_the_posterior(name):
     scales = ours.index.str.contains("_sd|_length|_corr")
     assert fit.converged and errors[~scales].abs().max() < 0.4
     assert (errors - ours["error"]).abs().max() < 0.4  # an sd may be further off, but the fit must know it
-    assert ratios[~scales].between(0.75, 1.3).all()
+    tailed = ours.index.str.contains("ar1_season_effect")  # their tails are cut short, as docs/laplace.md warns
+    assert ratios[~scales & ~tailed].between(0.75, 1.3).all() and ratios[tailed].between(0.5, 1.3).all()
 
 
 def test_it_says_what_it_is_and_is_a_whole_fit(tmp_path):
