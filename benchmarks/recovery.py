@@ -45,9 +45,9 @@ def describe(fit: Any, truth: dict[str, Any]) -> str:
     ess, (errors, coverage) = fit.summary()["ess_bulk"].fillna(0), recovery(fit, truth)
     draws, seconds = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"], fit.seconds
     rates = f"{ess.min() / draws:.3f} a draw, {ess.min() / seconds['sampling']:.2f} ESS/s"
+    mixing = "" if fit.approximate else f"  smallest ESS {ess.min():.0f} ({ess.idxmin()}): {rates}\n"
     return (
-        f"  seconds: {', '.join(f'{name} {value:.1f}' for name, value in seconds.items())}\n"
-        f"  smallest ESS {ess.min():.0f} ({ess.idxmin()}): {rates}\n"
+        f"  seconds: {', '.join(f'{name} {value:.1f}' for name, value in seconds.items())}\n{mixing}"
         f"  errors in sds: {', '.join(f'{name} {error:+.1f}' for name, error in errors.items())}\n"
         f"  the index's 95% intervals cover {coverage:.0%} of years"
     )
