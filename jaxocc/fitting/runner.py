@@ -98,8 +98,8 @@ class Runner:
     ) -> Plan:
         """From the arguments of `Model.fit`. It refuses a run that would not fit in memory."""
         chains, draws = methods.lengths(self.settings.method, chains, draws, self.sampling.approximate_draws)
-        if warmup == 0 and self.settings.method == "laplace":
-            raise InputError('With method="laplace", `warmup` counts the steps of the search. Leave it out.')
+        if warmup == 0 and (method := self.settings.method) in methods.SEARCHING:
+            raise InputError(f'With method="{method}", `warmup` counts the steps of the search. Leave it out.')
         deadline, starts = _deadline(max_minutes, draws), self.starts(init, chains)
         where = choose_device(device) if shards else self.footprint.device(device, len(starts))
         data = self._data(starts)
