@@ -1,6 +1,8 @@
+import gc
 import os
 import signal
 import socket
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -50,12 +52,21 @@ def loopback_only(monkeypatch):
     monkeypatch.setattr(socket, "getaddrinfo", guarded)
 
 
-@pytest.fixture(autouse=True)
-def room_for_programs():
-    """Each compiled program holds memory mappings, of which Linux allows a process about 65,000."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
-        jax.clear_caches()
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol():
+    """Tidy up after each test that took long enough to have compiled something."""
+    began = time.monotonic()
+    result = yield
+    if time.monotonic() - began > 0.1:
+        # Each compiled program holds memory mappings, of which Linux allows a process about 65,000
+        maps = Path("/proc/self/maps")
+        if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+            jax.clear_caches()
+            gc.unfreeze()
+        # A fit collects garbage, and would walk all that JAX keeps from earlier tests: a fifth of the suite's time
+        gc.collect()
+        gc.freeze()
+    return result
 
 
 @pytest.fixture
