@@ -33,12 +33,15 @@ def bundled(folder: Path, seed: int, name: str) -> Path:
     return folder / "run.toml"
 
 
-def national(folder: Path, seed: int, scale: float = 1, rare: bool = False, spatial: str = "asor") -> Path:
+def national(
+    folder: Path, seed: int, scale: float = 1, rare: bool = False, spatial: str = "asor", grid_step: float | None = 20
+) -> Path:
     """A recording scheme the size of the FastOcc paper's, times `scale`. truth.json is written beside it."""
     options = ["--scale", str(scale), "--seed", str(seed), *(["--rare"] if rare else [])]
     subprocess.run([sys.executable, WORKLOAD, folder, *options], check=True, capture_output=True)
     formulas = {"occupancy": "habitat", "detection": "list_length + day + day2 + day3"}
-    model = {"kind": "fastocc", "species": "detected", **formulas, "spatial": spatial, "grid_step": 20}
+    model: dict[str, Any] = {"kind": "fastocc", "species": "detected", **formulas, "spatial": spatial}
+    model |= {"grid_step": grid_step} if grid_step else {}
     return _config(folder, {"visits": "visits.csv"}, model, seed)
 
 

@@ -26,6 +26,7 @@ USUAL: dict[str, cases.Case] = {
 TENFOLD: dict[str, list[cases.Case]] = {
     "multiocc": [partial(cases.community, species=6, sites=sites, q=10) for sites in (500, 5000)],
     "asor": [partial(cases.national, scale=scale) for scale in (0.1, 1)],
+    "default_grid": [partial(cases.national, scale=scale, grid_step=None) for scale in (0.1, 1)],
     "nngp": [partial(cases.national, scale=scale, spatial="nngp") for scale in (0.1, 1)],
     "community by species": [partial(cases.many_species, species=count, sites=1000) for count in (50, 500)],
     "community by sites": [partial(cases.many_species, species=100, sites=count) for count in (500, 5000)],
